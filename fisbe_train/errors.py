@@ -1,0 +1,12 @@
+"""The errors that a user can cure. The command line prints them without a traceback."""
+
+
+class InputError(ValueError):
+    """A mistake in a file, a config or a flag. The message names the place, cause and cure."""
+
+
+class TooMuchForeground(InputError):
+    """A network called more of a volume foreground than can be assembled.
+
+    Untrained networks do. Validation counts the volume as wholly missed, and goes on.
+    """

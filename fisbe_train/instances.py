@@ -1,0 +1,151 @@
+"""The sparse segmentation that every part of the project speaks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+
+@dataclass(frozen=True, eq=False)
+class Instances:
+    """Instances in a volume, each a list of voxels. They may overlap.
+
+    Attributes:
+        shape: The volume's (Z, Y, X), or (Y, X) in 2D.
+        voxels: (V,) int64 flat indices, instance after instance, ascending within each.
+        offsets: (N + 1,) int64. Instance `i` is `voxels[offsets[i]:offsets[i + 1]]`.
+        ids: (N,) int64, distinct and positive: what files and tables call the instances.
+    """
+
+    shape: tuple[int, ...]
+    voxels: np.ndarray
+    offsets: np.ndarray
+    ids: np.ndarray
+
+    @classmethod
+    def from_voxels(
+        cls, shape: Sequence[int], voxel_lists: Iterable[np.ndarray], ids: np.ndarray | None = None
+    ) -> Instances:
+        """Make instances from one array of flat indices each, in any order."""
+        lists = [np.unique(np.asarray(voxels, np.int64)) for voxels in voxel_lists]
+        voxels = np.concatenate([np.empty(0, np.int64), *lists])
+        return cls.from_sizes(shape, voxels, np.array([len(each) for each in lists]), ids)
+
+    @classmethod
+    def from_pairs(cls, shape: Sequence[int], labels: np.ndarray, voxels: np.ndarray) -> Instances:
+        """Make one instance for each distinct label, from (label, flat index) pairs."""
+        order = np.lexsort((voxels, labels))
+        labels, voxels = labels[order], voxels[order]
+        first = np.ones(len(order), bool)
+        first[1:] = (labels[1:] != labels[:-1]) | (voxels[1:] != voxels[:-1])
+        return cls.from_sizes(shape, voxels[first], np.unique(labels[first], return_counts=True)[1])
+
+    @classmethod
+    def from_sizes(
+        cls,
+        shape: Sequence[int],
+        voxels: np.ndarray,
+        sizes: np.ndarray,
+        ids: np.ndarray | None = None,
+    ) -> Instances:
+        """Make instances from voxels that are already grouped and sorted."""
+        return cls(
+            tuple(int(side) for side in shape),
+            np.asarray(voxels, np.int64),
+            offsets_of(sizes),
+            np.asarray(np.arange(1, len(sizes) + 1) if ids is None else ids, np.int64),
+        )
+
+    @classmethod
+    def empty(cls, shape: Sequence[int]) -> Instances:
+        return cls.from_voxels(shape, [])
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        index = range(len(self))[index]
+        return self.voxels[self.offsets[index] : self.offsets[index + 1]]
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self[index] for index in range(len(self)))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    def owners(self) -> np.ndarray:
+        """(V,) the index of the instance that each entry of `voxels` belongs to."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def select(self, keep: np.ndarray) -> Instances:
+        """The instances where the (N,) bool `keep` is true. They keep their ids."""
+        if keep.all():
+            return self
+        voxels = self.voxels[np.repeat(keep, self.sizes)]
+        return Instances.from_sizes(self.shape, voxels, self.sizes[keep], self.ids[keep])
+
+    def larger_than(self, size: int) -> Instances:
+        return self.select(self.sizes > size)
+
+    def keep_voxels(self, keep: np.ndarray) -> Instances:
+        """Keep the entries of `voxels` where `keep` is true. Instances may become empty."""
+        sizes = np.diff(np.searchsorted(np.flatnonzero(keep), self.offsets))
+        return Instances.from_sizes(self.shape, self.voxels[keep], sizes, self.ids)
+
+    def overlap_voxels(self) -> np.ndarray:
+        """The voxels that lie in more than one instance, ascending."""
+        ordered = np.sort(self.voxels)
+        return np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Find the instances that hold each of `points`, flat indices in any order.
+
+        Returns:
+            One entry for each hit: the index into `points`, and the instance's index.
+        """
+        order = np.argsort(points, kind="stable")
+        arguments = (self.voxels, self.offsets, np.asarray(points[order], np.int64))
+        hits = np.empty((2, _intersect(*arguments, np.empty((2, 0), np.int64))), np.int64)
+        _intersect(*arguments, hits)
+        return order[hits[0]], hits[1]
+
+
+def offsets_of(sizes: np.ndarray) -> np.ndarray:
+    """(N + 1,) int64: where each of N lists starts when they are laid end to end."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+@njit(cache=True, nogil=True)
+def _intersect(
+    voxels: np.ndarray, offsets: np.ndarray, points: np.ndarray, hits: np.ndarray
+) -> int:
+    """Count the (point, instance) hits, and store as many as `hits` has room for."""
+    count = 0
+    for instance in range(len(offsets) - 1):
+        at, end, point = offsets[instance], offsets[instance + 1], 0
+        # Each list leaps ahead to the other, so the shorter one sets the cost.
+        while at < end and point < len(points):
+            if points[point] < voxels[at]:
+                point = _leap(points, point, len(points), voxels[at])
+            elif points[point] > voxels[at]:
+                at = _leap(voxels, at, end, points[point])
+            else:
+                if count < hits.shape[1]:
+                    hits[0, count], hits[1, count] = point, instance
+                count += 1
+                point += 1
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _leap(ordered: np.ndarray, start: int, end: int, value: int) -> int:
+    """The first index in `start:end` whose entry is at least `value`, by doubling steps."""
+    step = 1
+    while start + step < end and ordered[start + step] < value:
+        start += step
+        step *= 2
+    return start + int(np.searchsorted(ordered[start : min(start + step, end)], value))

@@ -1,0 +1,1 @@
+"""The scores of FISBe. Only `torch_metric` imports torch."""

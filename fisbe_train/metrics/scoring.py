@@ -1,0 +1,158 @@
+"""Scoring one sample, by section 3.1 of the FISBe paper, and pooling the samples."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import get_args
+
+import numpy as np
+
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances
+from fisbe_train.metrics.comparison import BACKGROUND, Comparison, Criterion
+from fisbe_train.metrics.matching import Strategy, many_to_many, one_to_one
+from fisbe_train.metrics.tally import THRESHOLDS, Scores, Tally, set_scores
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How to score. The defaults are the benchmark's.
+
+    Attributes:
+        min_size: Predictions of this many voxels or fewer are dropped.
+        criterion: What a neuron and a prediction are compared by.
+        matching: How they are paired one to one.
+        split_threshold: The recall above which a prediction counts towards a false split.
+        merge_threshold: The recall above which a neuron counts towards a false merge.
+        foreground_only: Cut the predictions down to the ground truth's foreground first.
+    """
+
+    min_size: int = 800
+    criterion: Criterion = "cldice"
+    matching: Strategy = "greedy"
+    split_threshold: float = 0.05
+    merge_threshold: float = 0.1
+    foreground_only: bool = False
+
+    def __post_init__(self) -> None:
+        for value, known in ((self.criterion, Criterion), (self.matching, Strategy)):
+            if value not in get_args(known):
+                raise InputError(f"'{value}' is unknown. Choose {' or '.join(get_args(known))}.")
+        if self.min_size < 0:
+            raise InputError(f"min_size is {self.min_size}. Give 0 or more.")
+        for threshold in (self.split_threshold, self.merge_threshold):
+            if not 0 <= threshold <= 1:
+                raise InputError(f"An FS or FM threshold is {threshold}. Give one from 0 to 1.")
+
+
+BENCHMARK = Rules()
+
+
+@dataclass(frozen=True)
+class Subset:
+    """How some of the neurons fare, when they are taken as the whole ground truth.
+
+    Attributes:
+        members: (neurons,) bool.
+        owners: (predictions,) each prediction's neuron, or BACKGROUND.
+        coverage: (neurons,) 0 for those that are no members.
+        matches: The pairs that are matched one to one, above 0.5.
+    """
+
+    members: np.ndarray
+    owners: np.ndarray
+    coverage: np.ndarray
+    matches: np.ndarray
+
+
+class Evaluation:
+    """One prediction, scored against its ground truth.
+
+    Args:
+        truth: The labeled neurons.
+        predicted: The prediction, in a volume of the same shape.
+        partly: Whether the sample is partly labeled.
+        dim_ids: The ids of the dim neurons.
+        rules: How to score.
+    """
+
+    def __init__(
+        self,
+        truth: Instances,
+        predicted: Instances,
+        partly: bool = False,
+        dim_ids: Sequence[int] | np.ndarray = (),
+        rules: Rules = BENCHMARK,
+    ) -> None:
+        if truth.shape != predicted.shape:
+            raise InputError(
+                f"The prediction has shape {predicted.shape}, and the ground truth {truth.shape}. "
+                "Crop or pad the prediction to fit."
+            )
+        predicted = predicted.larger_than(rules.min_size)
+        if rules.foreground_only:
+            inside = np.isin(predicted.voxels, truth.voxels)
+            predicted = predicted.keep_voxels(inside).larger_than(0)
+        self.partly, self.rules = partly, rules
+        self.comparison = Comparison(truth, predicted, rules.criterion)
+
+        overlapping = np.zeros(len(truth), bool)
+        overlapping[truth.locate(truth.overlap_voxels())[1]] = True
+        self.all = self._subset(np.ones(len(truth), bool))
+        self.dim = self._subset(np.isin(truth.ids, dim_ids))
+        self.overlapping = self._subset(overlapping)
+        self.split_pairs = many_to_many(self.comparison, rules.split_threshold)
+        self.merge_pairs = many_to_many(self.comparison, rules.merge_threshold)
+
+    def _subset(self, members: np.ndarray) -> Subset:
+        owners = self.comparison.owners(members)
+        matches = one_to_one(self.comparison, 0.5, self.rules.matching, members)
+        return Subset(members, owners, self.comparison.coverage(owners), matches)
+
+    def matches(self, threshold: float) -> np.ndarray:
+        """The pairs that are true positives at `threshold`."""
+        return one_to_one(self.comparison, threshold, self.rules.matching, self.all.members)
+
+    def false_positives(self, matches: np.ndarray) -> np.ndarray:
+        """(predictions,) bool. In a partly labeled sample, only those that a neuron owns count."""
+        false = (self.all.owners != BACKGROUND) | (not self.partly)
+        false[self.comparison.prediction[matches]] = False
+        return false
+
+    @cached_property
+    def tally(self) -> Tally:
+        comparison = self.comparison
+        matches = [self.matches(threshold) for threshold in THRESHOLDS]
+        return Tally(
+            samples=1,
+            neurons=len(comparison.truth),
+            predictions=len(comparison.predicted),
+            coverage=self.all.coverage.sum(),
+            matched_score=comparison.score[self.all.matches].sum(),
+            false_splits=_surplus(comparison.neuron[self.split_pairs]),
+            false_merges=_surplus(comparison.prediction[self.merge_pairs]),
+            dim_neurons=self.dim.members.sum(),
+            dim_coverage=self.dim.coverage.sum(),
+            dim_matched=len(self.dim.matches),
+            ovlp_neurons=self.overlapping.members.sum(),
+            ovlp_coverage=self.overlapping.coverage.sum(),
+            ovlp_matched=len(self.overlapping.matches),
+            true_positives=np.array([len(pairs) for pairs in matches]),
+            false_positives=np.array([self.false_positives(pairs).sum() for pairs in matches]),
+        )
+
+    def scores(self) -> Scores:
+        return self.tally.scores()
+
+
+def _surplus(instances: np.ndarray) -> int:
+    """Equations 5 and 6: the matches beyond each instance's first."""
+    return len(instances) - len(np.unique(instances))
+
+
+def pooled_scores(evaluations: Iterable[Evaluation]) -> dict[str, Scores | None]:
+    """The scores of the `combined`, `completely` and `partly` sets. An absent set is None."""
+    sets: tuple[list[Tally], list[Tally]] = ([], [])
+    for evaluation in evaluations:
+        sets[evaluation.partly].append(evaluation.tally)
+    return set_scores(*map(Tally.total, sets))

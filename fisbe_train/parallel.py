@@ -1,0 +1,38 @@
+"""Threads for numba kernels that release the GIL.
+
+numba's own `parallel=True` is avoided: its thread pools are unsafe across the forks that start
+DataLoader workers.
+"""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 16
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, which on a cluster are fewer than the machine's."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    pool = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def map_ranges(function: Callable[[int, int], R], count: int) -> list[R]:
+    """Call `function(start, stop)` on ranges that together make up `range(count)`, in order."""
+    parts = max(1, min(count, 8 * min(usable_cores(), _MOST_THREADS)))
+    bounds = [count * part // parts for part in range(parts + 1)]
+    return thread_map(lambda span: function(*span), pairwise(bounds))

@@ -1,0 +1,1 @@
+"""Reading and writing volumes: zarr, HDF5 and TIFF."""

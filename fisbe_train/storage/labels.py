@@ -1,0 +1,121 @@
+"""Reading label arrays as `Instances`, block by block, so that memory follows the foreground."""
+
+from functools import partial
+
+import numpy as np
+from numba import njit
+
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances
+from fisbe_train.parallel import thread_map
+from fisbe_train.storage.arrays import Array, Box
+
+
+def spatial_shape(array: Array, ndim: int = 3) -> tuple[int, ...]:
+    """The shape of the volume that a label array describes, without its layers."""
+    layers = [side for side in array.shape[:-ndim] if side != 1]
+    if len(array.shape) < ndim or len(layers) > 1:
+        axes = ", ".join("ZYX"[-ndim:])
+        raise InputError(
+            f"{array.source} has shape {array.shape}, but {ndim}D labels are ({axes}) or "
+            f"(layers, {axes}). Check the key and --ndim."
+        )
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{array.source} holds {array.dtype}, not labels. Check the key.")
+    return array.shape[-ndim:]
+
+
+def read_instances(array: Array, ndim: int = 3) -> Instances:
+    """Read a label volume, or a stack of them. Each label in each layer is an instance.
+
+    Instances are ordered by layer, then by label. Their ids are their labels. If labels repeat
+    from layer to layer, the ids are the layers' numbers for a stack of masks, and else 1, 2, ….
+    """
+    shape = spatial_shape(array, ndim)
+    found = thread_map(partial(_runs_of_block, array, ndim), array.blocks())
+    runs = np.concatenate([np.empty((0, 4), np.int64), *found])
+    del found
+    layer, label, start, length = runs[np.lexsort(runs.T[2::-1])].T
+    is_first = np.ones(len(runs), bool)
+    is_first[1:] = (layer[1:] != layer[:-1]) | (label[1:] != label[:-1])
+    first = np.flatnonzero(is_first)
+    ids = next(
+        ids
+        for ids in (label[first], layer[first] + 1, np.arange(1, len(first) + 1))
+        if len(np.unique(ids)) == len(first)
+    )
+    voxels = np.empty(length.sum(), np.int64)
+    _expand_runs(start.copy(), length.copy(), voxels)
+    return Instances.from_sizes(shape, voxels, np.add.reduceat(length, first), ids)
+
+
+def read_dim_ids(array: Array) -> np.ndarray:
+    """The ids of the dim neurons, which FISBe keeps in an attribute of the ground truth."""
+    listed = array.attrs.get("dim_neurons")
+    try:
+        return np.array([] if listed is None else listed, np.int64).ravel()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{array.source}: the attribute dim_neurons is {listed!r}. Make it a list of ids."
+        ) from None
+
+
+def _runs_of_block(array: Array, ndim: int, box: Box) -> np.ndarray:
+    """(R, 4) int64: the layer, label, first voxel and length of each run along x."""
+    block = _as_labels(array.read(box), array.source)
+    rows = np.ascontiguousarray(block).reshape(-1, block.shape[-1])
+    rows = rows.view(f"u{rows.itemsize}")
+    runs = np.empty((_find_runs(rows, np.empty((0, 4), np.int64)), 4), np.int64)
+    if len(runs):
+        _find_runs(rows, runs)
+        inside = (*np.unravel_index(runs[:, 0], block.shape[:-1]), runs[:, 2])
+        where = [index + span.start for index, span in zip(inside, box)]
+        runs[:, 0] = sum(where[:-ndim])
+        runs[:, 2] = np.ravel_multi_index(where[-ndim:], array.shape[-ndim:])
+    return runs
+
+
+def _as_labels(block: np.ndarray, source: str) -> np.ndarray:
+    if block.dtype.kind == "f":
+        if not (whole := np.isfinite(block) & (block == np.floor(block))).all():
+            raise InputError(
+                f"{source} holds values such as {block[~whole][0]:.3g}: probabilities or "
+                "intensities, not labels. Give whole numbers, 0 for background, or check the key."
+            )
+        block = block.astype(np.int64)
+    if block.dtype.kind == "i" and block.min() < 0:
+        raise InputError(
+            f"{source} holds the negative label {block.min()}. Use 0 for background, and "
+            "positive ids."
+        )
+    return block
+
+
+@njit(cache=True, nogil=True)
+def _find_runs(rows: np.ndarray, runs: np.ndarray) -> int:
+    """Count the runs of one label, and store (row, label, x, length) of as many as fit."""
+    count, width = 0, rows.shape[1]
+    for row in range(rows.shape[0]):
+        bits = rows[row, 0]
+        for x in range(width):  # this loop vectorizes, and most rows end here
+            bits |= rows[row, x]
+        x = 0 if bits else width
+        while x < width:
+            start, label = x, rows[row, x]
+            while x < width and rows[row, x] == label:
+                x += 1
+            if label:
+                if count < len(runs):
+                    runs[count, 0], runs[count, 1] = row, label
+                    runs[count, 2], runs[count, 3] = start, x - start
+                count += 1
+    return count
+
+
+@njit(cache=True, nogil=True)
+def _expand_runs(starts: np.ndarray, lengths: np.ndarray, voxels: np.ndarray) -> None:
+    at = 0
+    for run in range(len(starts)):
+        for step in range(lengths[run]):
+            voxels[at + step] = starts[run] + step
+        at += lengths[run]
