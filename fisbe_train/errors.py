@@ -10,3 +10,10 @@ class TooMuchForeground(InputError):
 
     Untrained networks do. Validation counts the volume as wholly missed, and goes on.
     """
+
+
+def check_range(name: str, value: float, low: float, high: float = float("inf")) -> None:
+    """Refuse a setting outside `low` to `high`, both included."""
+    if not low <= value <= high:
+        wanted = f"at least {low}" if high == float("inf") else f"a value from {low} to {high}"
+        raise InputError(f"{name} is {value}. Give {wanted}.")

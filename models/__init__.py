@@ -1,0 +1,1 @@
+"""The segmentation methods, and the networks that they share."""

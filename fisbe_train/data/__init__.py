@@ -1,0 +1,1 @@
+"""Samples, crops, augmentations and the simulator."""

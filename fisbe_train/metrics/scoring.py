@@ -7,7 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from fisbe_train.errors import InputError
+from fisbe_train.errors import InputError, check_range
 from fisbe_train.instances import Instances
 from fisbe_train.metrics.comparison import BACKGROUND, Comparison, Criterion
 from fisbe_train.metrics.matching import Strategy, many_to_many, one_to_one
@@ -38,11 +38,9 @@ class Rules:
         for value, known in ((self.criterion, Criterion), (self.matching, Strategy)):
             if value not in get_args(known):
                 raise InputError(f"'{value}' is unknown. Choose {' or '.join(get_args(known))}.")
-        if self.min_size < 0:
-            raise InputError(f"min_size is {self.min_size}. Give 0 or more.")
-        for threshold in (self.split_threshold, self.merge_threshold):
-            if not 0 <= threshold <= 1:
-                raise InputError(f"An FS or FM threshold is {threshold}. Give one from 0 to 1.")
+        check_range("min_size", self.min_size, 0)
+        check_range("The FS threshold", self.split_threshold, 0, 1)
+        check_range("The FM threshold", self.merge_threshold, 0, 1)
 
 
 BENCHMARK = Rules()

@@ -26,7 +26,7 @@ class Image:
 
     def __init__(self, path: str | Path, key: str | None = None, role: Role = IMAGE) -> None:
         self.path = Path(path).expanduser()
-        self._key, self._role = key, role
+        self.key, self._role = key, role
         self._opened: tuple[int, Array] | None = None
         stored = self._array.shape
         if len(stored) not in (3, 4) or (len(stored) == 4 and stored[0] > _MOST_CHANNELS):
@@ -49,7 +49,7 @@ class Image:
     def _array(self) -> Array:
         """Each process opens the file for itself: a forked handle shares its read position."""
         if self._opened is None or self._opened[0] != os.getpid():
-            self._opened = os.getpid(), open_array(self.path, self._key, self._role)
+            self._opened = os.getpid(), open_array(self.path, self.key, self._role)
         return self._opened[1]
 
     def read(

@@ -1,0 +1,217 @@
+"""Random changes to training crops, chosen in YAML under `data.augmentations`.
+
+A geometric augmentation moves the points at which a crop is read. All of them are composed
+first, so the image is interpolated once, and a rotated crop has no empty corners. The others then
+change the crop, in the order listed.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numba import njit
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from fisbe_train.data.crop import Crop, used_layers
+from fisbe_train.errors import InputError, check_range
+
+Draw = Callable[[], Crop]
+
+
+class Augmentation:
+    """The base class. Override `move`, `change`, or both.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+    """
+
+    def __init__(self, p: float = 1.0) -> None:
+        check_range(f"p of {type(self).__name__}", p, 0, 1)
+        self.p = p
+
+    def check(self, channels: int) -> None:
+        """Raise InputError if this cannot work on images with so many channels."""
+
+    def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Move (3, …) offsets from the crop's center. The center itself must stay."""
+        return points
+
+    def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
+        """Change the crop in place. `draw()` gives another one."""
+
+
+class Flip(Augmentation):
+    """Mirror each axis, or not, with even chances."""
+
+    def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return _transform(np.diag(rng.choice((-1, 1), 3)), points)
+
+
+class Transpose(Augmentation):
+    """Shuffle the spatial axes.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+        keep_z: Swap only y and x, for images that are blurrier along z.
+    """
+
+    def __init__(self, p: float = 1.0, keep_z: bool = False) -> None:
+        super().__init__(p)
+        self.keep_z = keep_z
+
+    def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return points[[0, *rng.permutation((1, 2))] if self.keep_z else rng.permutation(3)]
+
+
+class Rotate(Augmentation):
+    """Turn the crop about its center.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+        degrees: The largest angle, in either direction.
+        any_axis: Turn about a random axis, not about z.
+    """
+
+    def __init__(self, p: float = 1.0, degrees: float = 45.0, any_axis: bool = False) -> None:
+        super().__init__(p)
+        check_range("degrees of Rotate", degrees, 0, 180)
+        self.degrees, self.any_axis = degrees, any_axis
+
+    def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        axis = rng.standard_normal(3) if self.any_axis else np.array([1.0, 0, 0])
+        angle = np.radians(rng.uniform(-self.degrees, self.degrees))
+        turn = Rotation.from_rotvec(angle * axis / np.linalg.norm(axis))
+        return _transform(turn.as_matrix(), points)
+
+
+class Elastic(Augmentation):
+    """Bend the crop by shifting a grid of control points.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+        spacing: The distance between control points, in voxels.
+        jitter: The standard deviation of their shifts, in voxels.
+    """
+
+    def __init__(self, p: float = 1.0, spacing: int = 20, jitter: float = 1.0) -> None:
+        super().__init__(p)
+        check_range("spacing of Elastic", spacing, 4)
+        check_range("jitter of Elastic", jitter, 0, spacing / 2)
+        self.spacing, self.jitter = spacing, jitter
+
+    def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        reach = int(np.abs(points).max() // self.spacing) + 1
+        shifts = rng.normal(0, self.jitter, (3, *[2 * reach + 1] * 3))
+        where = points / self.spacing + reach
+        return points + np.stack(
+            [ndimage.map_coordinates(s - s[reach, reach, reach], where, order=1) for s in shifts]
+        )
+
+
+class Overlay(Augmentation):
+    """Add a second crop. Its neurons become further instances, and overlaps follow.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+    """
+
+    def __init__(self, p: float = 0.3) -> None:
+        super().__init__(p)
+
+    def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
+        other = draw()
+        crop.image = np.minimum(crop.image + other.image, 1)
+        crop.inside |= other.inside
+        crop.partly |= other.partly
+        labels = np.concatenate([crop.labels, np.zeros_like(other.labels)])
+        layer, *voxel = np.nonzero(other.labels)
+        first_free = np.count_nonzero(crop.labels[:, *voxel], axis=0)
+        labels[first_free + layer, *voxel] = other.labels[layer, *voxel] + crop.labels.max()
+        crop.labels = used_layers(labels)
+
+
+class PermuteChannels(Augmentation):
+    """Shuffle the color channels.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+    """
+
+    def __init__(self, p: float = 0.5) -> None:
+        super().__init__(p)
+
+    def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
+        crop.image = crop.image[rng.permutation(len(crop.image))]
+
+
+class Hue(Augmentation):
+    """Turn the color wheel. Saturation and value stay.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+        turn: The largest change, in turns, in either direction.
+    """
+
+    def __init__(self, p: float = 0.3, turn: float = 0.5) -> None:
+        super().__init__(p)
+        check_range("turn of Hue", turn, 0, 0.5)
+        self.turn = turn
+
+    def check(self, channels: int) -> None:
+        if channels != 3:
+            raise InputError(
+                f"Hue needs 3 channels, and the images have {channels}. "
+                "Take it out of data.augmentations."
+            )
+
+    def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
+        crop.image = np.ascontiguousarray(crop.image)
+        turn_hue(crop.image.reshape(3, -1), rng.uniform(-self.turn, self.turn))
+
+
+class Intensity(Augmentation):
+    """Scale and shift the image, and clip it to the range 0 to 1.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+        scale: The smallest and the largest factor.
+        shift: The largest shift, in either direction.
+    """
+
+    def __init__(
+        self, p: float = 1.0, scale: tuple[float, float] = (0.9, 1.1), shift: float = 0.1
+    ) -> None:
+        super().__init__(p)
+        check_range("The smallest scale of Intensity", scale[0], 0, scale[1])
+        check_range("shift of Intensity", shift, 0, 1)
+        self.scale, self.shift = scale, shift
+
+    def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
+        crop.image *= rng.uniform(*self.scale)
+        crop.image += rng.uniform(-self.shift, self.shift)
+        np.clip(crop.image, 0, 1, out=crop.image)
+
+
+def _transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,j...->i...", matrix, points)
+
+
+@njit(cache=True, nogil=True)
+def turn_hue(colors: np.ndarray, turn: float) -> None:
+    """Add `turn` to the HSV hue of (3, N) RGB colors, in place."""
+    for i in range(colors.shape[1]):
+        red, green, blue = colors[0, i], colors[1, i], colors[2, i]
+        value = max(red, green, blue)
+        chroma = value - min(red, green, blue)
+        if chroma == 0:
+            continue
+        if value == red:
+            hue = (green - blue) / chroma
+        elif value == green:
+            hue = 2 + (blue - red) / chroma
+        else:
+            hue = 4 + (red - green) / chroma
+        for channel in range(3):
+            k = hue + 6 * turn + 5 - 2 * channel
+            k -= 6 * np.floor(k / 6)
+            colors[channel, i] = value - chroma * max(0, min(k, 4 - k, 1))

@@ -1,0 +1,74 @@
+"""A sample's labels as voxel lists, and the places to crop at. Built once, then cached."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fisbe_train.data.cache import Arrays, cached
+from fisbe_train.data.catalog import Sample
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances
+from fisbe_train.storage.labels import read_dim_ids, read_instances
+
+_ANCHOR_BLOCK = 4
+
+
+@dataclass(frozen=True)
+class SampleIndex:
+    """All that training and scoring need from a sample's labels.
+
+    Attributes:
+        neurons: The ground truth.
+        dim_ids: The ids of the dim neurons.
+        anchors: For each neuron, one of its voxels in each small block that it touches. Drawing
+            from these, not from all voxels, keeps somas from crowding out thin neurites.
+        overlaps: Likewise for the voxels that neurons share.
+        depth: The most neurons that share one voxel.
+    """
+
+    neurons: Instances
+    dim_ids: np.ndarray
+    anchors: Instances
+    overlaps: np.ndarray
+    depth: int
+
+
+def load_index(sample: Sample) -> SampleIndex:
+    stored = cached(sample.image.path, "index", lambda: _build(sample))
+    shape, ids = sample.image.shape, stored["ids"]
+    return SampleIndex(
+        Instances(shape, stored["voxels"], stored["offsets"], ids),
+        stored["dim_ids"],
+        Instances(shape, stored["anchors"], stored["anchor_offsets"], ids),
+        stored["overlaps"],
+        int(stored["depth"]),
+    )
+
+
+def _build(sample: Sample) -> Arrays:
+    labels = sample.labels()
+    neurons = read_instances(labels)
+    if not len(neurons):
+        raise InputError(
+            f"{labels.source} has no labels: its ground truth is all 0. Label it, or move it out "
+            "of the data folder."
+        )
+    anchors = Instances.from_voxels(
+        neurons.shape, (_one_per_block(voxels, neurons.shape) for voxels in neurons)
+    )
+    return {
+        "voxels": neurons.voxels,
+        "offsets": neurons.offsets,
+        "ids": neurons.ids,
+        "dim_ids": read_dim_ids(labels),
+        "anchors": anchors.voxels,
+        "anchor_offsets": anchors.offsets,
+        "overlaps": _one_per_block(neurons.overlap_voxels(), neurons.shape),
+        "depth": np.array(np.unique(neurons.voxels, return_counts=True)[1].max()),
+    }
+
+
+def _one_per_block(voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    shuffled = np.random.default_rng(0).permutation(voxels)
+    blocks = [axis // _ANCHOR_BLOCK for axis in np.unravel_index(shuffled, shape)]
+    return shuffled[np.unique(np.ravel_multi_index(blocks, shape), return_index=True)[1]]

@@ -1,0 +1,158 @@
+"""The LightningDataModule: crops to train on, and whole samples to validate, test and predict."""
+
+from collections.abc import Iterator
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningDataModule, Trainer
+from torch.utils.data import DataLoader
+
+from fisbe_train import console
+from fisbe_train.data.augmentations import Augmentation
+from fisbe_train.data.batch import collate
+from fisbe_train.data.catalog import SUBSETS, Sample, default_root, find_samples
+from fisbe_train.data.centers import BiasedCenters, Centers
+from fisbe_train.data.index import load_index
+from fisbe_train.data.sampler import CropSampler, Source
+from fisbe_train.errors import check_range
+from fisbe_train.parallel import usable_cores
+from fisbe_train.segmenter import Segmenter
+from fisbe_train.shapes import Size, as_shape
+
+_SPLITS_OF_STAGE = {"fit": ("train", "val"), "validate": ("val",), "test": ("test",), "predict": ()}
+
+
+class FisbeData(LightningDataModule):
+    """Completely and partly labeled samples in FISBe's folders.
+
+    Args:
+        root: The folder with {completely,partly}/{train,val,test}. Default: $FISBE_ROOT, then
+            data/fisbe.
+        crop_size: The side of a training crop, or its Z, Y and X.
+        batch_size: The crops in a step, on each device.
+        centers: Where crops are centered. Default: BiasedCenters.
+        augmentations: The random changes to crops.
+        partly_weight: How often partly labeled samples are drawn, if completely labeled ones are
+            drawn once. With 0 they are only validated and tested on.
+        num_workers: The processes that cut crops. Default: one fewer than there are cores, up to
+            12, and none when training on a CPU.
+        cache_mb: How much of the decompressed images each worker keeps in memory.
+    """
+
+    def __init__(
+        self,
+        root: str | None = None,
+        crop_size: Size = 64,
+        batch_size: int = 2,
+        centers: Centers | None = None,
+        augmentations: list[Augmentation] | None = None,
+        partly_weight: float = 1 / 3,
+        num_workers: int | None = None,
+        cache_mb: int = 256,
+    ) -> None:
+        super().__init__()
+        check_range("data.batch_size", batch_size, 1)
+        check_range("data.partly_weight", partly_weight, 0)
+        check_range("data.num_workers", num_workers or 0, 0)
+        check_range("data.cache_mb", cache_mb, 0)
+        self.root = (Path(root) if root else default_root()).expanduser()
+        self.crop_shape = as_shape(crop_size, "data.crop_size")
+        self.batch_size, self.num_workers, self.cache_mb = batch_size, num_workers, cache_mb
+        self.centers, self.augmentations = centers or BiasedCenters(), augmentations or []
+        self.partly_weight = partly_weight
+        self.samples: dict[str, list[Sample]] = {}
+        self._sources: list[Source] = []
+
+    def prepare(self, stage: str, model: Segmenter) -> None:
+        """Find, check and index the samples that `stage` needs. Bad input is refused here."""
+        splits = [split for split in _SPLITS_OF_STAGE[stage] if split not in self.samples]
+        for split in splits:
+            subsets = SUBSETS if self.partly_weight or split != "train" else ("completely",)
+            self.samples[split] = find_samples(self.root, split, subsets)
+        for split in splits or [stage]:
+            for sample in self.samples.get(split, []):
+                model.check_image(sample.image)
+        if "train" in splits:
+            model.check_crop(self.crop_shape)
+            for augmentation in self.augmentations:
+                augmentation.check(model.channels)
+        for split in splits:
+            for sample in console.track(self.samples[split], f"Indexing {split}"):
+                index = load_index(sample)
+                if split == "train":
+                    volume = model.normalization(sample.image)
+                    self._sources.append(Source(volume, index, sample.partly, self._share(sample)))
+
+    def _share(self, sample: Sample) -> float:
+        alike = sum(other.partly == sample.partly for other in self.samples["train"])
+        return (self.partly_weight if sample.partly else 1) / alike
+
+    def setup(self, stage: str) -> None:
+        model = self._trainer.lightning_module
+        assert isinstance(model, Segmenter)
+        self.prepare(stage, model)
+        self._seed = torch.initial_seed()
+
+    @property
+    def _trainer(self) -> Trainer:
+        assert self.trainer is not None
+        return self.trainer
+
+    def crops(self, seed: int) -> CropSampler:
+        """The training crops. `prepare` must have run for `fit`."""
+        cache = self.cache_mb * 2**20
+        return CropSampler(
+            self._sources, self.crop_shape, self.centers, self.augmentations, seed, cache
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        device = self._trainer.strategy.root_device.type
+        workers = self.num_workers
+        if workers is None:  # on a CPU they would take cores from the network
+            workers = 0 if device == "cpu" else min(12, usable_cores() // self._trainer.num_devices - 1)
+        crops: Any = self.crops(self._seed)
+        return DataLoader(
+            crops,
+            batch_size=self.batch_size,
+            sampler=_CropNumbers(self._trainer, self.batch_size),
+            num_workers=max(0, workers),
+            collate_fn=collate,
+            pin_memory=device == "cuda",
+        )
+
+    def val_dataloader(self) -> DataLoader:
+        return self._dealt("val")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._dealt("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        return self._dealt("predict")
+
+    def _dealt(self, split: str) -> DataLoader:
+        """This rank's samples. Lightning's own sampler pads, and would score some twice."""
+        samples: Any = self.samples[split][self._trainer.global_rank :: self._trainer.world_size]
+        return DataLoader(samples, batch_size=None, collate_fn=_unchanged)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        if isinstance(batch, Sample):
+            return batch
+        return super().transfer_batch_to_device(batch, device, index)
+
+
+def _unchanged(sample: Any) -> Any:
+    return sample
+
+
+class _CropNumbers:
+    """This rank's crop numbers, from where training stands."""
+
+    def __init__(self, trainer: Trainer, batch_size: int) -> None:
+        self.trainer, self.batch_size = trainer, batch_size
+
+    def __iter__(self) -> Iterator[int]:
+        trainer = self.trainer
+        done = trainer.global_step * trainer.accumulate_grad_batches * self.batch_size
+        return count(done * trainer.world_size + trainer.global_rank, trainer.world_size)

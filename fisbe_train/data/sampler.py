@@ -1,0 +1,82 @@
+"""An endless, numbered sequence of augmented crops."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from cachetools import LRUCache
+
+from fisbe_train.data.augmentations import Augmentation
+from fisbe_train.data.centers import Centers
+from fisbe_train.data.crop import Crop, cut_crop, lattice
+from fisbe_train.data.index import SampleIndex
+from fisbe_train.data.normalization import Volume
+from fisbe_train.shapes import Shape
+
+
+@dataclass(frozen=True)
+class Source:
+    """A sample to crop from, and its share of the crops."""
+
+    volume: Volume
+    index: SampleIndex
+    partly: bool
+    share: float
+
+
+class _Chunks(LRUCache):
+    """The chunks that were read last. One that is larger than the whole cache is not kept."""
+
+    @staticmethod
+    def getsizeof(value: np.ndarray) -> int:
+        return value.nbytes
+
+    def __setitem__(self, key: Any, value: np.ndarray) -> None:
+        if value.nbytes <= self.maxsize:
+            super().__setitem__(key, value)
+
+
+class CropSampler:
+    """Crop number `n` depends on the seed and on `n` alone.
+
+    So the number of workers changes nothing, no two workers or ranks repeat each other, and a
+    resumed run goes on with new crops.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        shape: Shape,
+        centers: Centers,
+        augmentations: Sequence[Augmentation],
+        seed: int,
+        cache_bytes: int = 0,
+    ) -> None:
+        self.sources, self.shape, self.seed = sources, shape, seed
+        self.centers, self.augmentations = centers, augmentations
+        shares = np.array([source.share for source in sources])
+        self._shares = shares / shares.sum()
+        self._lattice = lattice(shape)
+        self._chunks = _Chunks(cache_bytes) if cache_bytes else None
+
+    def __getitem__(self, number: int) -> Crop:
+        rng = np.random.default_rng([self.seed, number])
+        chosen = self._choose(rng)
+        crop = self._cut(chosen, rng)
+        for augmentation in chosen:
+            augmentation.change(crop, rng, lambda: self._cut(self._choose(rng), rng))
+        return crop
+
+    def _choose(self, rng: np.random.Generator) -> list[Augmentation]:
+        return [each for each in self.augmentations if rng.random() < each.p]
+
+    def _cut(self, augmentations: list[Augmentation], rng: np.random.Generator) -> Crop:
+        source = self.sources[rng.choice(len(self.sources), p=self._shares)]
+        points = self._lattice
+        for augmentation in augmentations:
+            points = augmentation.move(points, rng)
+        points = points + self.centers.draw(source.index, rng)[:, None, None, None]
+        return cut_crop(
+            source.volume, source.index, source.partly, points, self.shape, self._chunks
+        )

@@ -1,0 +1,57 @@
+"""Joining the outputs of tiles. Only foreground is kept, so memory does not follow the volume."""
+
+from math import prod
+
+import numpy as np
+import torch
+
+from fisbe_train.errors import TooMuchForeground
+from fisbe_train.inference.tiling import Tile
+
+# Neurons fill 0.2 % of a FISBe sample. Small crops can be far denser, and are cheap anyway.
+_LARGEST_SHARE = 0.1
+_ALWAYS_ALLOWED = 250_000
+
+
+class Foreground:
+    """Collects foreground voxels, and the values at them, tile by tile.
+
+    Args:
+        shape: The volume's (Z, Y, X).
+        most: The most voxels to accept. If None, a tenth of the volume, but at least 250,000 and
+            at most 4 million.
+    """
+
+    def __init__(self, shape: tuple[int, ...], most: int | None = None) -> None:
+        self.shape = shape
+        automatic = int(np.clip(_LARGEST_SHARE * prod(shape), _ALWAYS_ALLOWED, 4_000_000))
+        self.most = automatic if most is None else most
+        self._count = 0
+        self._voxels: list[np.ndarray] = []
+        self._values: list[tuple[np.ndarray, ...]] = []
+
+    def check(self, more: int) -> None:
+        """Raise TooMuchForeground if there is no room for `more` voxels."""
+        if self._count + more > self.most:
+            raise TooMuchForeground(
+                f"More than {self.most:,} voxels are foreground. If the model is trained, raise "
+                "its foreground threshold, or model.max_foreground."
+            )
+
+    def add(self, tile: Tile, mask: torch.Tensor, *values: torch.Tensor) -> None:
+        """Add a tile's voxels where `mask` is true. Each of `values` has a row for each."""
+        self.check(int(mask.sum()))
+        where = mask.nonzero().cpu().numpy() + tile.corner
+        self._count += len(where)
+        self._voxels.append(np.ravel_multi_index(tuple(where.T), self.shape))
+        self._values.append(tuple(each.cpu().numpy() for each in values))
+
+    def stitch(self) -> tuple[np.ndarray, ...]:
+        """The voxels as ascending flat indices, and then each of the values, in that order."""
+        voxels = np.sort(np.concatenate(self._voxels))
+        joined = [np.empty((len(voxels), *v.shape[1:]), v.dtype) for v in self._values[0]]
+        while self._voxels:  # each piece is freed as it is copied
+            rows = np.searchsorted(voxels, self._voxels.pop())
+            for whole, piece in zip(joined, self._values.pop()):
+                whole[rows] = piece
+        return voxels, *joined

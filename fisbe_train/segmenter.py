@@ -1,0 +1,111 @@
+"""The contract between a method and the trainer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from lightning import LightningModule
+
+from fisbe_train.data.batch import Batch
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.normalization import Normalization, Volume
+from fisbe_train.errors import InputError, TooMuchForeground, check_range
+from fisbe_train.instances import Instances
+from fisbe_train.shapes import Shape
+from fisbe_train.storage.images import Image
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A sample's instances. If the model gave up on it, there are none, and `failure` says why."""
+
+    instances: Instances
+    failure: str | None = None
+
+
+class Segmenter(LightningModule, ABC):
+    """A method that learns from crops, and segments whole volumes.
+
+    Write `loss`, `infer` and `assemble`. The trainer, the data and the callbacks use nothing else
+    that differs between methods.
+
+    Args:
+        channels: The number of color channels in the images.
+        normalization: Which intensity becomes 1. Default: 1500, as in the FISBe paper.
+        learning_rate: The optimizer's rate, or its peak.
+        schedule: Keep the rate constant, or warm it up and lower it to 0 at the last step.
+    """
+
+    def __init__(
+        self,
+        channels: int = 3,
+        normalization: Normalization | None = None,
+        learning_rate: float = 1e-4,
+        schedule: Literal["constant", "decay"] = "constant",
+    ) -> None:
+        super().__init__()
+        check_range("model.channels", channels, 1)
+        check_range("model.learning_rate", learning_rate, 0)
+        self.channels, self.normalization = channels, normalization or Normalization()
+        self.learning_rate, self.schedule = learning_rate, schedule
+
+    @abstractmethod
+    def loss(self, batch: Batch) -> torch.Tensor | dict[str, torch.Tensor]:
+        """The loss on a batch of crops. The terms of a dictionary are logged, and summed."""
+
+    @abstractmethod
+    def infer(self, volume: Volume) -> Any:
+        """The costly pass: run the network over a volume, and keep what `assemble` needs."""
+
+    @abstractmethod
+    def assemble(self, inferred: Any) -> Instances:
+        """The cheap pass: make instances from the result of `infer`, and leave that unchanged."""
+
+    def check_crop(self, shape: Shape) -> None:
+        """Raise InputError if the model cannot train on crops of this shape."""
+
+    def check_image(self, image: Image) -> None:
+        if image.channels != self.channels:
+            raise InputError(
+                f"{image.path} has {image.channels} channels, and the model takes "
+                f"{self.channels}. Give such images, or train with model.channels and the "
+                f"network's in_channels set to {image.channels}."
+            )
+
+    def segment(self, image: Image) -> Instances:
+        """Segment a whole image."""
+        self.check_image(image)
+        with torch.inference_mode():
+            return self.assemble(self.infer(self.normalization(image)))
+
+    def optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.optimizer()
+        if self.schedule == "constant":
+            return optimizer
+        if (steps := self.trainer.max_steps) < 0:
+            raise InputError("model.schedule is decay, which needs an end. Set trainer.max_steps.")
+        warm_up = max(1, steps // 20)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: min((step + 1) / warm_up, 1, 2 * (1 - step / max(1, steps)))
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def training_step(self, batch: Batch, index: int) -> torch.Tensor:
+        loss = self.loss(batch)
+        if isinstance(loss, dict):
+            self.log_dict({f"train/{name}": term for name, term in loss.items()})
+            loss = torch.stack(list(loss.values())).sum()
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, sample: Sample, index: int) -> Any:
+        try:
+            return Prediction(self.segment(sample.image))
+        except TooMuchForeground as error:
+            return Prediction(Instances.empty(sample.image.shape), str(error))
+
+    test_step = predict_step = validation_step

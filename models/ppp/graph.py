@@ -1,0 +1,120 @@
+"""Steps 4 and 5 of the assembly: a signed graph of the chosen patches, and its parts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from fisbe_train.instances import offsets_of
+from fisbe_train.parallel import map_ranges
+
+from .consensus import FULL, NO_VOTE
+from .patches import Lists, VoxelSet, find_near, new_window
+
+
+class Graph(NamedTuple):
+    nodes: int
+    first: np.ndarray  # (E,)
+    second: np.ndarray  # (E,)
+    weight: np.ndarray  # (E,) from −1 to 1
+
+
+def build_graph(voxels: VoxelSet, consensus: Lists, chosen: Lists) -> Graph:
+    """Step 4. Join two patches by the mean consensus between their voxels.
+
+    There is consensus only within a patch's width, so the patches are at most two widths apart.
+
+    Args:
+        voxels: The single-instance foreground.
+        consensus: From step 1.
+        chosen: For each chosen patch, its voxels, as indices into `voxels`.
+    """
+    nodes = len(chosen.start) - 1
+    patch_of_item = np.repeat(np.arange(nodes), np.diff(chosen.start))
+    holders = Lists(
+        offsets_of(np.bincount(chosen.items, minlength=len(voxels.voxels))),
+        patch_of_item[np.argsort(chosen.items, kind="stable")],
+    )
+    parts = map_ranges(lambda *span: _sum_edges(voxels, consensus, chosen, holders, *span), nodes)
+    a, b, total, pairs = np.concatenate(parts).reshape(-1, 4).T
+    keys, edge = np.unique(np.minimum(a, b) * nodes + np.maximum(a, b), return_inverse=True)
+    weight = np.bincount(edge, total) / (FULL * np.bincount(edge, pairs))
+    return Graph(nodes, *np.divmod(keys, max(1, nodes)), weight)
+
+
+@njit(cache=True, nogil=True)
+def _sum_edges(
+    voxels: VoxelSet, consensus: Lists, chosen: Lists, holders: Lists, start: int, stop: int
+) -> np.ndarray:
+    """Flat rows of (patch, other, summed consensus, pairs), for the pairs that start in `patch`."""
+    window = new_window(voxels)
+    sums = np.zeros((len(chosen.start), 2), np.int64)
+    met = np.empty(len(chosen.start), np.int64)
+    rows = [np.int64(0) for _ in range(0)]
+    for patch in range(start, stop):
+        count = 0
+        for i in chosen.items[chosen.start[patch] : chosen.start[patch + 1]]:
+            for k in range(find_near(voxels, voxels.voxels[i], voxels.patch_size - 1, i, window)):
+                agreed = consensus.items[consensus.start[i] + k]
+                for at in range(holders.start[window[0, k]], holders.start[window[0, k] + 1]):
+                    other = holders.items[at]
+                    if agreed != NO_VOTE and other != patch:
+                        if sums[other, 1] == 0:
+                            met[count] = other
+                            count += 1
+                        sums[other, 0] += agreed
+                        sums[other, 1] += 1
+        for other in met[:count]:
+            rows.extend([np.int64(patch), other, sums[other, 0], sums[other, 1]])
+            sums[other] = 0
+    return np.array(rows)
+
+
+def positive_components(graph: Graph) -> np.ndarray:
+    """Step 5. (nodes,) the connected parts of the positive edges."""
+    positive = graph.weight > 0
+    edges = (graph.weight[positive], (graph.first[positive], graph.second[positive]))
+    return connected_components(sparse.coo_array(edges, (graph.nodes,) * 2), directed=False)[1]
+
+
+def mutex_watershed(graph: Graph) -> np.ndarray:
+    """Step 5. (nodes,) a part for each node (Wolf et al., ECCV 2018).
+
+    From the strongest edge down, a negative one keeps two parts apart for good, and a positive
+    one joins two parts unless they are kept apart.
+    """
+    order = np.argsort(-np.abs(graph.weight), kind="stable")
+    order = order[graph.weight[order] != 0]
+    return _mutex(graph.nodes, graph.first[order], graph.second[order], graph.weight[order] > 0)
+
+
+@njit(cache=True, nogil=True)
+def _mutex(nodes: int, first: np.ndarray, second: np.ndarray, joins: np.ndarray) -> np.ndarray:
+    parent = np.arange(nodes)
+    rivals = [{node} for node in parent]  # by root: the roots that it cannot join, itself included
+    for edge in range(len(joins)):
+        a, b = _root(parent, first[edge]), _root(parent, second[edge])
+        if b in rivals[a]:
+            continue
+        if not joins[edge]:
+            rivals[a].add(b)
+            rivals[b].add(a)
+            continue
+        if len(rivals[a]) < len(rivals[b]):
+            a, b = b, a
+        parent[b] = a
+        for rival in rivals[b]:  # its entry for b goes stale, and is never asked for again
+            rivals[_root(parent, rival)].add(a)
+            rivals[a].add(_root(parent, rival))
+        rivals[b].clear()
+    return np.array([_root(parent, node) for node in range(nodes)])
+
+
+@njit(cache=True, nogil=True)
+def _root(parent: np.ndarray, node: int) -> int:
+    while parent[node] != node:
+        parent[node] = parent[parent[node]]
+        node = parent[node]
+    return node

@@ -1,0 +1,42 @@
+"""What PatchPerPix learns from a batch: instances per voxel, and the patch around a voxel."""
+
+import torch
+from torch.nn import functional
+
+from fisbe_train.data.batch import Batch
+
+_UNKNOWN = -1
+
+
+def numinst_targets(batch: Batch, unlabeled_weight: float) -> tuple[torch.Tensor, torch.Tensor]:
+    """(B, Z, Y, X) classes (0, 1, or 2 for more), and their weights in the loss."""
+    classes = (batch.labels[:, :2] > 0).sum(dim=1)
+    unknown = (classes == 0) & batch.partly[:, None, None, None]
+    return classes, torch.where(unknown, unlabeled_weight, 1.0) * batch.inside
+
+
+def patch_targets(
+    batch: Batch, centers: torch.Tensor, size: int, foreground_only: bool
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Which neighbors share each center's neuron, and for which of them that is to be learned.
+
+    This holds in partly labeled crops too, because a labeled neuron is labeled whole.
+
+    Args:
+        batch: The crops.
+        centers: (N, 4) the crop, z, y and x of voxels that lie in exactly one neuron.
+        size: The side of a patch.
+        foreground_only: Leave out the neighbors that are in no labeled neuron.
+
+    Returns:
+        Two (N, size³) bool tensors.
+    """
+    radius = size // 2
+    labels = torch.where(batch.inside[:, None], batch.labels, _UNKNOWN)
+    labels = functional.pad(labels, [radius] * 6, value=_UNKNOWN)
+    windows = labels.unfold(2, size, 1).unfold(3, size, 1).unfold(4, size, 1)
+    crop, z, y, x = centers.T
+    around = windows[crop, :, z, y, x].flatten(2)  # (N, layers, size³)
+    own = batch.labels[crop, 0, z, y, x]
+    same = (around == own[:, None, None]).any(dim=1)
+    return same, around[:, 0] > (0 if foreground_only else _UNKNOWN)

@@ -1,0 +1,85 @@
+"""A 3D U-Net with valid padding, which MONAI lacks. Its tiles join without a seam."""
+
+from itertools import pairwise
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from fisbe_train.errors import check_range
+
+
+class UNet(nn.Module):
+    """Two 3³ convolutions a level, max pooling down, and transposed convolutions up.
+
+    The defaults are the network of the FISBe paper.
+
+    Args:
+        in_channels: The channels of the input.
+        width: The feature maps at full resolution, and of the output.
+        growth: The factor on the feature maps at each downsampling.
+        depth: The number of 2× downsamplings.
+        batch_norm: Normalize after each convolution. Short trainings get much further with it.
+        pad_in_training: Pad the convolutions in training, so that a small crop is not mostly
+            margin. Prediction never pads.
+    """
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        width: int = 20,
+        growth: int = 3,
+        depth: int = 3,
+        batch_norm: bool = False,
+        pad_in_training: bool = False,
+    ) -> None:
+        super().__init__()
+        for name, value in (("width", width), ("growth", growth), ("depth", depth)):
+            check_range(f"The U-Net's {name}", value, 1)
+        self.total_stride = 2**depth
+        widths = [width * growth**level for level in range(depth + 1)]
+
+        def level(before: int, after: int) -> nn.Module:
+            return nn.Sequential(
+                _Convolution(before, after, batch_norm, pad_in_training),
+                _Convolution(after, after, batch_norm, pad_in_training),
+            )
+
+        self.down = nn.ModuleList(level(*pair) for pair in pairwise([in_channels, *widths]))
+        self.grow = nn.ModuleList(
+            nn.ConvTranspose3d(coarse, fine, 2, stride=2) for fine, coarse in pairwise(widths)
+        )
+        self.up = nn.ModuleList(level(2 * fine, fine) for fine in widths[:-1])
+
+    def forward(self, image: torch.Tensor) -> torch.Tensor:
+        features = self.down[0](image.contiguous(memory_format=torch.channels_last_3d))
+        skips = []
+        for level in list(self.down)[1:]:
+            if any(side % 2 for side in features.shape[2:]):
+                raise ValueError(f"cannot halve {tuple(features.shape[2:])}")
+            skips.append(features)
+            features = level(functional.max_pool3d(features, 2))
+        for grow, level in zip(reversed(self.grow), reversed(self.up)):
+            features = grow(features)
+            features = level(torch.cat([center(skips.pop(), features.shape[2:]), features], dim=1))
+        return features
+
+
+class _Convolution(nn.Module):
+    def __init__(self, before: int, after: int, batch_norm: bool, pad_in_training: bool) -> None:
+        super().__init__()
+        self.conv = nn.Conv3d(before, after, 3, bias=not batch_norm)
+        nn.init.kaiming_normal_(self.conv.weight, nonlinearity="relu")
+        self.norm = nn.BatchNorm3d(after) if batch_norm else nn.Identity()
+        self.pad_in_training = pad_in_training
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        padding = int(self.training and self.pad_in_training)
+        features = functional.conv3d(features, self.conv.weight, self.conv.bias, padding=padding)
+        return self.norm(features).relu_()
+
+
+def center(tensor: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:
+    """The middle of the last three axes."""
+    starts = [(side - kept) // 2 for side, kept in zip(tensor.shape[-3:], shape)]
+    return tensor[..., *(slice(start, start + kept) for start, kept in zip(starts, shape))]
