@@ -1,0 +1,52 @@
+"""The `fisbe-train` command. Each subcommand is a module, imported only when it is run."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from fisbe_train import __version__, console
+from fisbe_train.errors import InputError
+
+COMMANDS = {
+    "fit": "train a model, and keep the checkpoint with the best validation S",
+    "validate": "score a checkpoint on the validation split",
+    "test": "score a checkpoint on the test split",
+    "predict": "segment images with a checkpoint",
+    "evaluate": "score predictions against ground truth",
+    "simulate": "make a practice data set in FISBe's folders",
+}
+
+
+def main(args: Sequence[str]) -> int:
+    """Run a command, given as on the command line, and return its exit status."""
+    args = [str(arg) for arg in args]
+    if not args or args[0] in ("-h", "--help"):
+        console.say("usage: fisbe-train COMMAND [--help] [options]\n")
+        for name, purpose in COMMANDS.items():
+            console.say(f"  {name:10}{purpose}")
+        return 0 if args else 2
+    if args[0] == "--version":
+        console.say(f"fisbe-train {__version__}")
+        return 0
+    try:
+        if args[0] not in COMMANDS:
+            raise InputError(f"'{args[0]}' is no command. Choose from {', '.join(COMMANDS)}.")
+        return importlib.import_module(f"{__name__}.{args[0]}").main(args[1:]) or 0
+    except InputError as error:
+        # From a DataLoader worker, the message comes at the end of the worker's traceback.
+        console.note(f"Error: {str(error).rsplit(f'{InputError.__name__}: ', 1)[-1].strip()}")
+    except OSError as error:
+        if error.errno is None:
+            raise
+        console.note(f"Error: {error}. Check the path, its permissions and the free space.")
+    except KeyboardInterrupt:
+        return 130
+    except SystemExit as stop:  # from --help, --print_config and Lightning
+        if stop.code is None or isinstance(stop.code, int):
+            return stop.code or 0
+        console.note(str(stop.code))
+    return 2
+
+
+def run() -> None:
+    sys.exit(main(sys.argv[1:]))

@@ -4,14 +4,12 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import GROUND_TRUTH, IMAGE, Array, Role, open_array
 from fisbe_train.storage.files import by_name, list_volumes
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import spatial_shape
-
-SUBSETS = ("completely", "partly")
-SPLITS = ("train", "val", "test")
 
 # In a data folder the keys are fixed, so no flag is offered as a cure.
 _IMAGE = Role(IMAGE.name, IMAGE.usual_key)

@@ -12,10 +12,11 @@ from torch.utils.data import DataLoader
 from fisbe_train import console
 from fisbe_train.data.augmentations import Augmentation
 from fisbe_train.data.batch import collate
-from fisbe_train.data.catalog import SUBSETS, Sample, default_root, find_samples
+from fisbe_train.data.catalog import Sample, default_root, find_samples
 from fisbe_train.data.centers import BiasedCenters, Centers
 from fisbe_train.data.index import load_index
 from fisbe_train.data.sampler import CropSampler, Source
+from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import check_range
 from fisbe_train.parallel import usable_cores
 from fisbe_train.segmenter import Segmenter

@@ -78,13 +78,14 @@ class Comparison:
         owners[touching[wins]] = self.neuron[pairs[first[wins]]]
         return owners
 
-    def covered(self, owners: np.ndarray) -> Instances:
-        """The part of each neuron's core that lies in a prediction that it owns."""
+    def covered(self, owners: np.ndarray) -> np.ndarray:
+        """Which voxels of the neurons' cores lie in a prediction that their neuron owns."""
         owned = owners[self.prediction] == self.neuron
         keep = np.zeros(len(self.truth_cores.voxels), bool)
         keep[self._points[np.repeat(owned, np.diff(self._point_offsets))]] = True
-        return self.truth_cores.keep_voxels(keep)
+        return keep
 
     def coverage(self, owners: np.ndarray) -> np.ndarray:
         """For each neuron, the share of its core that is `covered`."""
-        return self.covered(owners).sizes / np.maximum(self.truth_cores.sizes, 1)
+        covered = self.truth_cores.keep_voxels(self.covered(owners))
+        return covered.sizes / np.maximum(self.truth_cores.sizes, 1)

@@ -67,12 +67,20 @@ def by_name(paths: Iterable[Path]) -> dict[str, Path]:
     return named
 
 
-def find_volumes(path: str | Path) -> dict[str, Path]:
-    """The volume at `path`, or all the volumes below that folder, by sample name."""
+def is_folder(path: Path) -> bool:
+    """Whether `path` is a folder of volumes, and not itself a zarr."""
+    return path.is_dir() and not format_of(path)
+
+
+def find_volumes(path: str | Path, skip: Path | None = None) -> dict[str, Path]:
+    """The volume at `path`, or all below that folder but for the subfolder `skip`, by name."""
     path = existing(path)
-    if format_of(path) or not path.is_dir():
+    if not is_folder(path):
         return {sample_name(path): path}
-    found = by_name(list_volumes(path, recursive=True))
+    volumes = list_volumes(path, recursive=True)
+    if skip and path.resolve() in skip.resolve().parents:
+        volumes = [volume for volume in volumes if volume.parent.resolve() != skip.resolve()]
+    found = by_name(volumes)
     if not found:
         raise InputError(f"{path} holds no zarr, HDF5 or TIFF file. Check the path.")
     return found

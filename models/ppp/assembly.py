@@ -7,10 +7,10 @@ import numpy as np
 from fisbe_train.instances import Instances
 from fisbe_train.thinning import skeletonize
 
-from .consensus import find_consensus, rank_patches
+from .consensus import find_consensus, rank_patches, restrict
 from .cover import cover_foreground
 from .graph import build_graph, mutex_watershed, positive_components
-from .patches import Lists, Patches, VoxelSet, restrict
+from .patches import Lists, Patches, VoxelSet
 
 Cover = Literal["skeleton", "foreground"]
 Partition = Literal["mutex_watershed", "components"]
@@ -31,11 +31,11 @@ def assemble(
         return Instances.empty(patches.shape)
     foreground, single = VoxelSet.of(patches, is_foreground), VoxelSet.of(patches, is_single)
     rows = np.flatnonzero(is_single)
-    sparse = restrict(patches, rows, single)
+    values = restrict(patches, rows, single)
 
-    consensus = find_consensus(single, sparse, patch_threshold)
-    ranks = rank_patches(single, sparse, consensus, patch_threshold)
-    del sparse
+    consensus = find_consensus(single, values, patch_threshold)
+    ranks = rank_patches(single, values, consensus, patch_threshold)
+    del values
     ranked = rows[np.argsort(-ranks, kind="stable")]
     wanted = _to_cover(foreground, cover)
     chosen = cover_foreground(patches, ranked, foreground, wanted, patch_threshold)

@@ -1,118 +1,182 @@
 """Steps 1 and 2 of the assembly: what the patches agree on, and how well each patch agrees.
 
-Both work on the single-instance foreground, voxel by voxel. Sums are whole numbers, so the result
-does not depend on the number of threads.
+Both go voxel by voxel over the single-instance foreground, and through every patch that sees the
+voxel. That is up to 59,000 pairs a voxel, so the inner loops must vectorize. They do because of
+*sheets*: the patches whose centers differ only in z line up plane for plane, so each (dy, dx) of a
+center gets one sheet, laid out like a patch, that starts at the voxel's own plane.
+
+Indices in the inner loops are unsigned, which spares them numba's test for negative ones.
 """
 
 import numpy as np
 from numba import njit
 
+from fisbe_train.instances import offsets_of
 from fisbe_train.parallel import map_ranges
 
-from .patches import Lists, SparsePatches, VoxelSet, count_near, find_near, new_window
+from .patches import Lists, Patches, VoxelSet, in_patch, new_window, partners, slot
 
 FULL = 127  # the int8 of a consensus of 1
 NO_VOTE = -128
-_ONE_VOTE = 1 << 20  # votes are counted in the high bits of their sum
+_ONE_VOTE = 1024  # added to each vote, so that one sum holds their number too
+_LANES = 16  # inner loops run on into padding, to a multiple of this
 
 
-def vote_table(threshold: float) -> np.ndarray:
-    """(256, 256) what a patch with the values a and b says of two voxels, plus _ONE_VOTE."""
-    a, b = np.meshgrid(np.arange(256) / 255, np.arange(256) / 255)
-    high, low = np.maximum(a, b), np.minimum(a, b)
-    together = (high * low - threshold**2) / (1 - threshold**2)
-    # Above a threshold of 0.5 the formula can turn a vote against into one for. It stops at 0.
-    apart = np.minimum(-(high * (1 - low) - threshold**2) / (1 - threshold**2), 0)
-    votes = np.round(FULL * np.where(low > threshold, together, apart)) + _ONE_VOTE
-    return np.where(high > threshold, votes, 0).astype(np.int32)
+def restrict(patches: Patches, rows: np.ndarray, voxels: VoxelSet) -> np.ndarray:
+    """The patches in `rows`, those of `voxels`, with the value 0 exactly where no such voxel is."""
+    values = np.zeros((len(rows), patches.size**3 + _LANES), np.uint8)
+    map_ranges(lambda *span: _restrict(patches.values, rows, voxels, values, *span), len(rows))
+    return values
 
 
-def find_consensus(voxels: VoxelSet, patches: SparsePatches, threshold: float) -> Lists:
-    """Step 1. For each voxel, the mean vote on it and each later voxel within a patch's width."""
-    start = count_near(voxels, voxels.patch_size - 1, later_only=True)
-    consensus = Lists(start, np.empty(start[-1], np.int8))
-    votes = vote_table(threshold)
-    map_ranges(lambda *span: _vote(voxels, patches, votes, consensus, *span), len(voxels.voxels))
+@njit(cache=True, nogil=True)
+def _restrict(
+    source: np.ndarray, rows: np.ndarray, voxels: VoxelSet, values: np.ndarray, start: int, stop: int
+) -> None:
+    window, size = new_window(voxels), voxels.patch_size
+    for i in range(start, stop):
+        for k in range(in_patch(voxels, voxels.voxels[i], window)):
+            at = slot(size, window[k, 1], window[k, 2], window[k, 3])
+            values[i, at] = max(1, source[rows[i], at])
+        values[i, slot(size, 0, 0, 0)] = 255  # a voxel is always in its own patch
+
+
+def find_consensus(voxels: VoxelSet, values: np.ndarray, threshold: float) -> Lists:
+    """Step 1. For each voxel, the mean vote on it and each of its `partners`, as int8."""
+    counts = np.empty(len(values), np.int64)
+    map_ranges(lambda *span: _count_partners(voxels, counts, *span), len(values))
+    consensus = Lists(offsets_of(counts), np.empty(counts.sum(), np.int8))
+    cut = np.float32(255 * threshold)
+    map_ranges(lambda *span: _vote(voxels, values, cut, consensus, *span), len(values))
     return consensus
 
 
 @njit(cache=True, nogil=True)
-def _vote(
-    voxels: VoxelSet,
-    patches: SparsePatches,
-    votes: np.ndarray,
-    consensus: Lists,
-    start: int,
-    stop: int,
-) -> None:
-    first, codes, values = patches
+def _count_partners(voxels: VoxelSet, counts: np.ndarray, start: int, stop: int) -> None:
     window = new_window(voxels)
-    sums = np.zeros(window.shape[1], np.int32)
     for i in range(start, stop):
-        for k in range(find_near(voxels, voxels.voxels[i], voxels.patch_size // 2, -1, window)):
-            patch, shift = window[0, k], window[1, k]
-            own, end = _find(codes, first[patch], first[patch + 1], -shift), first[patch + 1]
-            value = values[own]
-            # Unsigned indices spare the hot loop numba's check for negative ones.
-            for other in range(np.uint64(own + 1), np.uint64(end)):
-                sums[np.uint64(codes[other] + shift)] += votes[value, values[other]]
-        for k in range(find_near(voxels, voxels.voxels[i], voxels.patch_size - 1, i, window)):
-            count = (sums[window[1, k]] + _ONE_VOTE // 2) // _ONE_VOTE
-            mean = round((sums[window[1, k]] - count * _ONE_VOTE) / count) if count else NO_VOTE
+        counts[i] = partners(voxels, i, window)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _vote(
+    voxels: VoxelSet, values: np.ndarray, cut: np.float32, consensus: Lists, start: int, stop: int
+) -> None:
+    size, window = voxels.patch_size, new_window(voxels)
+    radius, plane = size // 2, size * size
+    sheets = np.zeros((size, size, values.shape[1]), np.float32)
+    by_dx = np.zeros((size, size, (2 * size - 1) * size), np.float32)
+    planes_used = np.zeros((size, size), np.int64)
+    zero, one, one_vote = np.float32(0), np.float32(255), np.float32(_ONE_VOTE)
+    scale = np.float32(1) / (one * one - cut * cut)
+    squared = cut * cut * scale
+    together = one_vote - squared
+    for i in range(start, stop):
+        for k in range(in_patch(voxels, voxels.voxels[i], window)):
+            patch, dz, dy, dx = window[k, 0], window[k, 1], window[k, 2], window[k, 3]
+            a = np.float32(values[patch, slot(size, -dz, -dy, -dx)])
+            first, length = _from_own_plane(size, dz)
+            planes_used[dy + radius, dx + radius] = radius + 1 + dz
+            # With a fixed, each vote is linear in b: (ab − t²) / (1 − t²) if both pass, and
+            # −(a (1 − b) − t²) / (1 − t²) if only a does. For t > 0.5, that is stopped at 0.
+            if a > cut:
+                slope, apart = a * scale, one_vote + squared - one * a * scale
+                for j in range(length):
+                    b = np.float32(values[patch, first + j])
+                    vote = slope * b + together if b > cut else min(slope * b + apart, one_vote)
+                    sheets[dy + radius, dx + radius, j] += vote if b > zero else zero
+            else:
+                slope, apart = (a - one) * scale, one_vote + squared
+                for j in range(length):
+                    b = np.float32(values[patch, first + j])
+                    vote = min(slope * b + apart, one_vote)
+                    sheets[dy + radius, dx + radius, j] += vote if b > cut else zero
+
+        by_dx.fill(0)
+        for y in range(size):
+            for x in range(size):
+                for z in range(planes_used[y, x]):
+                    for j in range(np.uint64(plane)):
+                        by_dx[x, z, np.uint64(y * size) + j] += sheets[y, x, np.uint64(z * plane) + j]
+                for j in range(np.uint64(planes_used[y, x] * plane)):
+                    sheets[y, x, j] = 0
+                planes_used[y, x] = 0
+
+        for k in range(partners(voxels, i, window)):
+            z, y, x = window[k, 1], window[k, 2] + size - 1, window[k, 3] + size - 1
+            total = 0.0
+            for sheet in range(max(0, x - size + 1), min(size, x + 1)):
+                total += by_dx[sheet, z, y * size + x - sheet]
+            votes = np.floor(total / _ONE_VOTE + 0.5)
+            mean = np.floor(FULL * (total / votes - _ONE_VOTE) + 0.5) if votes else NO_VOTE
             consensus.items[consensus.start[i] + k] = mean
-            sums[window[1, k]] = 0
 
 
 def rank_patches(
-    voxels: VoxelSet, patches: SparsePatches, consensus: Lists, threshold: float
+    voxels: VoxelSet, values: np.ndarray, consensus: Lists, threshold: float
 ) -> np.ndarray:
-    """Step 2. (M,) each patch's mean agreement with the consensus, from −1 to 1."""
-    passes = (np.arange(256) / 255 > threshold).astype(np.int32)
-    parts = map_ranges(
-        lambda *span: _agree(voxels, patches, consensus, passes, *span), len(voxels.voxels)
-    )
-    agreement, pairs = np.sum(parts, axis=0)
-    return agreement / (FULL * np.maximum(pairs, 1))
+    """Step 2. (M,) each patch's mean agreement with the consensus, from −1 to 1.
 
-
-@njit(cache=True, nogil=True)
-def _agree(
-    voxels: VoxelSet,
-    patches: SparsePatches,
-    consensus: Lists,
-    passes: np.ndarray,
-    start: int,
-    stop: int,
-) -> np.ndarray:
-    """(2, M) each patch's agreement, and its pairs, over the pairs whose first voxel is in range.
-
-    A pair inside the patch adds its consensus. A pair with one voxel inside takes it away.
+    A pair of voxels inside the patch adds its consensus. A pair with one inside takes it away.
     """
-    first, codes, values = patches
-    window = new_window(voxels)
-    by_code = np.zeros(window.shape[1], np.int32)
-    totals = np.zeros((2, len(voxels.voxels)), np.int32)
+    cut = np.float32(255 * threshold)
+
+    def rank(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        inside = np.count_nonzero(values[start:stop] > cut, axis=1)
+        outside = np.count_nonzero(values[start:stop], axis=1) - inside
+        pairs = inside * (inside - 1) // 2 + inside * outside
+        return _agree(voxels, values, cut, consensus, start, stop), pairs
+
+    agreements, pairs = zip(*map_ranges(rank, len(values)))
+    return sum(agreements) / (FULL * np.maximum(np.concatenate(pairs), 1))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _agree(
+    voxels: VoxelSet, values: np.ndarray, cut: np.float32, consensus: Lists, start: int, stop: int
+) -> np.ndarray:
+    """(M,) each patch's summed agreement, over the pairs whose first voxel is in the range.
+
+    The sums are whole numbers, so how the work is split changes nothing.
+    """
+    size, window = voxels.patch_size, new_window(voxels)
+    radius, plane = size // 2, size * size
+    sheets = np.zeros((size, size, values.shape[1]), np.float32)
+    by_dx = np.zeros((size, size, (2 * size - 1) * size), np.float32)
+    planes_filled = np.zeros((size, size), np.int64)
+    totals = np.zeros(len(values), np.int32)
     for i in range(start, stop):
-        for k in range(find_near(voxels, voxels.voxels[i], voxels.patch_size - 1, i, window)):
-            by_code[window[1, k]] = consensus.items[consensus.start[i] + k]
-        for k in range(find_near(voxels, voxels.voxels[i], voxels.patch_size // 2, -1, window)):
-            patch, shift = window[0, k], window[1, k]
-            own, end = _find(codes, first[patch], first[patch + 1], -shift), first[patch + 1]
-            everything, inside, inside_count = 0, 0, 0
-            for other in range(np.uint64(own + 1), np.uint64(end)):
-                agreed, is_inside = by_code[np.uint64(codes[other] + shift)], passes[values[other]]
-                everything += agreed
-                inside += agreed * is_inside
-                inside_count += is_inside
-            own_inside = passes[values[own]]
-            totals[0, patch] += 2 * inside - everything if own_inside else -inside
-            totals[1, patch] += end - own - 1 if own_inside else inside_count
+        by_dx.fill(0)
+        planes_filled.fill(0)
+        for k in range(partners(voxels, i, window)):
+            z, y, x = window[k, 1], window[k, 2] + size - 1, window[k, 3] + size - 1
+            agreed = consensus.items[consensus.start[i] + k]
+            for sheet in range(max(0, x - size + 1), min(size, x + 1)):
+                by_dx[sheet, z, y * size + x - sheet] = 0 if agreed == NO_VOTE else agreed
+
+        for k in range(in_patch(voxels, voxels.voxels[i], window)):
+            patch, dz, dy, dx = window[k, 0], window[k, 1], window[k, 2], window[k, 3]
+            y, x = dy + radius, dx + radius
+            for z in range(planes_filled[y, x], radius + 1 + dz):
+                for j in range(np.uint64(plane)):
+                    sheets[y, x, np.uint64(z * plane) + j] = by_dx[x, z, np.uint64(y * size) + j]
+            planes_filled[y, x] = radius + 1 + dz
+
+            own_inside = values[patch, slot(size, -dz, -dy, -dx)] > cut
+            if_inside = np.float32(1 if own_inside else -1)
+            if_outside = np.float32(-1 if own_inside else 0)
+            first, length = _from_own_plane(size, dz)
+            total = np.float32(0)
+            for j in range(length):
+                b = np.float32(values[patch, first + j])
+                sign = if_inside if b > cut else if_outside
+                total += sheets[y, x, j] * (sign if b > np.float32(0) else np.float32(0))
+            totals[patch] += np.int32(total)
     return totals
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _find(codes: np.ndarray, low: int, high: int, code: int) -> int:
-    while high - low > 1:
-        half = (low + high) // 2
-        low, high = (half, high) if codes[half] <= code else (low, half)
-    return low
+def _from_own_plane(size: int, dz: int) -> tuple[np.uint64, np.uint64]:
+    """Where a voxel's plane starts in a patch whose center is `dz` on, and the padded rest."""
+    first = (size // 2 - dz) * size * size
+    return np.uint64(first), np.uint64((size**3 - first + _LANES - 1) // _LANES * _LANES)

@@ -3,7 +3,13 @@
 import numpy as np
 from numba import njit
 
-from .patches import Lists, Patches, VoxelSet, find_near, new_window
+from fisbe_train.instances import offsets_of
+
+from .patches import Lists, Patches, VoxelSet, in_patch, new_window, slot
+
+# The share of a patch that must be new, round by round. Neighbors rank alike, so taking any patch
+# that adds one voxel would take nearly all of them.
+_NEW_SHARES = (0.5, 0.15, 0.0)
 
 
 def cover_foreground(
@@ -21,44 +27,48 @@ def cover_foreground(
     Returns:
         For each chosen patch, its voxels, as indices into `foreground`.
     """
-    passes = np.arange(256) / 255 > threshold
-    arguments = (patches.voxels, patches.values, patches.slots(), passes)
-    return _drop_needless(_choose(*arguments, ranked, foreground, wanted), wanted)
+    cut = np.float32(255 * threshold)
+    chosen = _choose(patches.voxels, patches.values, cut, ranked, foreground, wanted)
+    return _drop_needless(chosen, wanted)
 
 
 @njit(cache=True, nogil=True)
 def _choose(
     centers: np.ndarray,
     values: np.ndarray,
-    slots: np.ndarray,
-    passes: np.ndarray,
+    cut: np.float32,
     ranked: np.ndarray,
     foreground: VoxelSet,
     wanted: np.ndarray,
 ) -> Lists:
-    """Take each patch in turn if it holds a wanted voxel that no better patch does."""
+    """Go through the patches, best first, and take those that cover enough anew."""
+    size, window = foreground.patch_size, new_window(foreground)
     open_voxels = wanted.copy()
-    window = new_window(foreground)
+    new_share = np.ones(len(ranked))  # as last seen. It can only fall
     start, items = [0], [np.int64(0) for _ in range(0)]
-    for row in ranked:
-        count, needed = 0, False
-        for k in range(find_near(foreground, centers[row], foreground.patch_size // 2, -1, window)):
-            if window[1, k] == 0 or passes[values[row, slots[window[1, k]]]]:
-                needed |= open_voxels[window[0, k]]
-                window[0, count] = window[0, k]
-                count += 1
-        if needed:
-            for k in range(count):
-                open_voxels[window[0, k]] = False
-                items.append(window[0, k])
-            start.append(len(items))
+    for needed in _NEW_SHARES:
+        for turn, row in enumerate(ranked):
+            if new_share[turn] <= needed:
+                continue
+            count, old_and_new, new = 0, 0, 0
+            for k in range(in_patch(foreground, centers[row], window)):
+                voxel, at = window[k, 0], slot(size, window[k, 1], window[k, 2], window[k, 3])
+                if at == slot(size, 0, 0, 0) or values[row, at] > cut:
+                    old_and_new, new = old_and_new + wanted[voxel], new + open_voxels[voxel]
+                    window[count, 0], count = voxel, count + 1
+            new_share[turn] = new / max(1, old_and_new)
+            if new_share[turn] > needed:
+                for k in range(count):
+                    open_voxels[window[k, 0]] = False
+                    items.append(np.int64(window[k, 0]))
+                start.append(len(items))
     return Lists(np.array(start), np.array(items))
 
 
 def _drop_needless(chosen: Lists, wanted: np.ndarray) -> Lists:
     keep = _find_needed(chosen, wanted, np.bincount(chosen.items, minlength=len(wanted)))
     sizes = np.diff(chosen.start)
-    return Lists(np.concatenate([[0], np.cumsum(sizes[keep])]), chosen.items[keep.repeat(sizes)])
+    return Lists(offsets_of(sizes[keep]), chosen.items[keep.repeat(sizes)])
 
 
 @njit(cache=True, nogil=True)

@@ -11,7 +11,7 @@ from fisbe_train.instances import offsets_of
 from fisbe_train.parallel import map_ranges
 
 from .consensus import FULL, NO_VOTE
-from .patches import Lists, VoxelSet, find_near, new_window
+from .patches import Lists, VoxelSet, new_window, partners
 
 
 class Graph(NamedTuple):
@@ -56,9 +56,9 @@ def _sum_edges(
     for patch in range(start, stop):
         count = 0
         for i in chosen.items[chosen.start[patch] : chosen.start[patch + 1]]:
-            for k in range(find_near(voxels, voxels.voxels[i], voxels.patch_size - 1, i, window)):
+            for k in range(partners(voxels, i, window)):
                 agreed = consensus.items[consensus.start[i] + k]
-                for at in range(holders.start[window[0, k]], holders.start[window[0, k] + 1]):
+                for at in range(holders.start[window[k, 0]], holders.start[window[k, 0] + 1]):
                     other = holders.items[at]
                     if agreed != NO_VOTE and other != patch:
                         if sums[other, 1] == 0:

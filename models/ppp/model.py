@@ -117,7 +117,7 @@ class PatchPerPix(Segmenter):
         )
         patches = self.patch_head(features[tuple(centers.T)]).float()
         patch_errors = functional.binary_cross_entropy_with_logits(
-            patches[known], same[known].float(), reduction="sum"
+            patches, same.float(), known.float(), reduction="sum"
         )
         return {
             # Not divided by the summed weights: that would undo them in a partly labeled batch.

@@ -1,8 +1,4 @@
-"""The network's output, and the sparse forms of it that the assembly works on.
-
-An offset (dz, dy, dx) is one integer, its *code*: its flat index in a cube of side 2 × patch size
-− 1, counted from the middle. Codes add as offsets do, and sort in raster order.
-"""
+"""The network's output, and a way to find the foreground voxels near a voxel."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +7,6 @@ import numpy as np
 from numba import njit
 
 from fisbe_train.instances import offsets_of
-from fisbe_train.parallel import map_ranges
 
 
 @dataclass(frozen=True)
@@ -36,14 +31,6 @@ class Patches:
     def size(self) -> int:
         return round(self.values.shape[1] ** (1 / 3))
 
-    def slots(self) -> np.ndarray:
-        """By code, the column of `values`. Negative codes count from the end."""
-        side = 2 * self.size - 1
-        z, y, x = np.indices((self.size,) * 3).reshape(3, -1) - self.size // 2
-        slots = np.zeros(side**3, np.int64)
-        slots[(z * side + y) * side + x] = np.arange(self.size**3)
-        return slots
-
 
 class VoxelSet(NamedTuple):
     """Voxels, with a table that finds those near any one of them."""
@@ -67,89 +54,45 @@ class Lists(NamedTuple):
     items: np.ndarray
 
 
-class SparsePatches(NamedTuple):
-    """Each patch of a VoxelSet, on the voxels of that set alone."""
-
-    start: np.ndarray  # (M + 1,)
-    codes: np.ndarray  # int16 offsets from the center, ascending within a patch
-    values: np.ndarray  # uint8
-
-
 @njit(cache=True, nogil=True)
 def new_window(voxels: VoxelSet) -> np.ndarray:
-    """Room for what `find_near` writes."""
-    return np.empty((2, (2 * voxels.patch_size - 1) ** 3), np.int64)
+    """Room for the voxels that `in_patch` and `partners` find: rows of (index, dz, dy, dx)."""
+    return np.empty(((2 * voxels.patch_size - 1) ** 3, 4), np.int32)
 
 
 @njit(cache=True, nogil=True)
-def find_near(voxels: VoxelSet, center: int, radius: int, after: int, window: np.ndarray) -> int:
-    """Write the index and the code of each voxel in a cube to `window`, and return their number.
+def in_patch(voxels: VoxelSet, center: int, window: np.ndarray) -> int:
+    """List the voxels that the patch at the flat index `center` sees, and return their number."""
+    return _find_near(voxels, center, voxels.patch_size // 2, 0, window)
 
-    Args:
-        voxels: The set to search.
-        center: The flat index of the cube's center.
-        radius: How far the cube reaches.
-        after: Only voxels with a higher index than this are wanted.
-        window: (2, …) for the indices, ascending, and the codes.
-    """
-    flat, row_start, (size_z, size_y, size_x), patch_size = voxels
-    side = 2 * patch_size - 1
+
+@njit(cache=True, nogil=True)
+def partners(voxels: VoxelSet, index: int, window: np.ndarray) -> int:
+    """List the later voxels that one patch can see together with voxel `index`."""
+    return _find_near(voxels, voxels.voxels[index], voxels.patch_size - 1, index + 1, window)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def slot(size: int, dz: int, dy: int, dx: int) -> int:
+    """The column of a patch's values for an offset from its center."""
+    return (dz * size + dy) * size + dx + size**3 // 2
+
+
+@njit(cache=True, nogil=True)
+def _find_near(voxels: VoxelSet, center: int, radius: int, first: int, window: np.ndarray) -> int:
+    flat, row_start, (size_z, size_y, size_x), _ = voxels
     z, y, x = center // (size_y * size_x), center // size_x % size_y, center % size_x
     count = 0
     for near_z in range(max(0, z - radius), min(size_z, z + radius + 1)):
         for near_y in range(max(0, y - radius), min(size_y, y + radius + 1)):
             row = near_z * size_y + near_y
-            low, end = max(row_start[row], after + 1), row_start[row + 1]
+            low, end = max(row_start[row], first), row_start[row + 1]
             middle, high = row * size_x + x, end
             while low < high:
                 half = (low + high) // 2
                 low, high = (half + 1, high) if flat[half] < middle - radius else (low, half)
-            row_code = ((near_z - z) * side + near_y - y) * side
             while low < end and flat[low] <= middle + radius:
-                window[0, count], window[1, count] = low, row_code + flat[low] - middle
+                window[count, 0], window[count, 1] = low, near_z - z
+                window[count, 2], window[count, 3] = near_y - y, flat[low] - middle
                 low, count = low + 1, count + 1
     return count
-
-
-def count_near(voxels: VoxelSet, radius: int, later_only: bool) -> np.ndarray:
-    """(M + 1,) the `start` of lists that hold an entry for each voxel near each voxel."""
-    counts = np.empty(len(voxels.voxels), np.int64)
-    map_ranges(lambda *span: _count_near(voxels, radius, later_only, counts, *span), len(counts))
-    return offsets_of(counts)
-
-
-@njit(cache=True, nogil=True)
-def _count_near(
-    voxels: VoxelSet, radius: int, later_only: bool, counts: np.ndarray, start: int, stop: int
-) -> None:
-    window = new_window(voxels)
-    for i in range(start, stop):
-        counts[i] = find_near(voxels, voxels.voxels[i], radius, i if later_only else -1, window)
-
-
-def restrict(patches: Patches, rows: np.ndarray, voxels: VoxelSet) -> SparsePatches:
-    """The patches in `rows`, which are those of `voxels`, cut down to these voxels."""
-    start = count_near(voxels, patches.size // 2, later_only=False)
-    sparse = SparsePatches(start, np.empty(start[-1], np.int16), np.empty(start[-1], np.uint8))
-    arguments = (patches.values, patches.slots(), rows, voxels, sparse)
-    map_ranges(lambda *span: _restrict(*arguments, *span), len(rows))
-    return sparse
-
-
-@njit(cache=True, nogil=True)
-def _restrict(
-    values: np.ndarray,
-    slots: np.ndarray,
-    rows: np.ndarray,
-    voxels: VoxelSet,
-    sparse: SparsePatches,
-    start: int,
-    stop: int,
-) -> None:
-    window = new_window(voxels)
-    for i in range(start, stop):
-        for k in range(find_near(voxels, voxels.voxels[i], voxels.patch_size // 2, -1, window)):
-            code = window[1, k]
-            sparse.codes[sparse.start[i] + k] = code
-            # A voxel is always in its own patch.
-            sparse.values[sparse.start[i] + k] = values[rows[i], slots[code]] if code else 255

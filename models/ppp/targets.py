@@ -34,9 +34,13 @@ def patch_targets(
     radius = size // 2
     labels = torch.where(batch.inside[:, None], batch.labels, _UNKNOWN)
     labels = functional.pad(labels, [radius] * 6, value=_UNKNOWN)
-    windows = labels.unfold(2, size, 1).unfold(3, size, 1).unfold(4, size, 1)
-    crop, z, y, x = centers.T
-    around = windows[crop, :, z, y, x].flatten(2)  # (N, layers, size³)
-    own = batch.labels[crop, 0, z, y, x]
-    same = (around == own[:, None, None]).any(dim=1)
-    return same, around[:, 0] > (0 if foreground_only else _UNKNOWN)
+    layers = labels.transpose(0, 1).flatten(1)  # (L, padded voxels of all crops)
+    steps = centers.new_tensor(labels[:, 0].contiguous().stride())
+    offsets = torch.cartesian_prod(*[torch.arange(size, device=centers.device)] * 3)
+    around = (centers * steps).sum(dim=1, keepdim=True) + (offsets * steps[1:]).sum(dim=1)
+    first = layers[0].take(around)
+    own = first[:, size**3 // 2, None]
+    same = first == own
+    for layer in layers[1:]:
+        same |= layer.take(around) == own
+    return same, first > (0 if foreground_only else _UNKNOWN)

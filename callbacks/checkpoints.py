@@ -1,0 +1,76 @@
+"""The two checkpoints of a run: the best, and the latest."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
+
+from fisbe_train import console
+from fisbe_train.errors import InputError, check_range
+
+
+def _folder(trainer: Trainer) -> Path:
+    return Path(trainer.default_root_dir) / "checkpoints"
+
+
+class BestCheckpoint(ModelCheckpoint):
+    """Keeps the model with the best validation score as `checkpoints/best.ckpt`.
+
+    Args:
+        monitor: The logged key to go by.
+        mode: Whether its highest or its lowest value is best.
+    """
+
+    def __init__(self, monitor: str = "val/S", mode: Literal["max", "min"] = "max") -> None:
+        super().__init__(
+            filename="best",
+            monitor=monitor,
+            mode=mode,
+            save_on_train_epoch_end=False,
+            enable_version_counter=False,
+        )
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        self.dirpath = str(_folder(trainer).resolve())
+        super().setup(trainer, module, stage)
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and self.monitor not in trainer.callback_metrics:
+            logged = ", ".join(key for key in trainer.callback_metrics if key.count("/") == 1)
+            raise InputError(
+                f"best_checkpoint.monitor is '{self.monitor}', which is not logged. "
+                f"Choose from {logged}."
+            )
+        super().on_validation_end(trainer, module)
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.best_model_score is not None and trainer.is_global_zero:
+            best = _folder(trainer) / "best.ckpt"
+            console.say(f"Best checkpoint, with {self.monitor} {self.best_model_score:.3f}: {best}")
+
+
+class LastCheckpoint(Checkpoint):
+    """Keeps the latest state as `checkpoints/last.ckpt`, also when it is not the best.
+
+    Args:
+        every_n_steps: How often to save, besides after each validation and at the end.
+    """
+
+    def __init__(self, every_n_steps: int = 1000) -> None:
+        check_range("last_checkpoint.every_n_steps", every_n_steps, 1)
+        self.every_n_steps = every_n_steps
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step % self.every_n_steps == 0:
+            self._save(trainer)
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._save(trainer)
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(_folder(trainer) / "last.ckpt")

@@ -1,0 +1,80 @@
+"""Scoring whole volumes, during training and after it."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+from fisbe_train import console
+from fisbe_train.data.index import load_index
+from fisbe_train.metrics.scoring import Evaluation, Rules
+from fisbe_train.metrics.torch_metric import FisbeScores
+from fisbe_train.reports.results import Results
+from fisbe_train.reports.tables import print_scores
+
+
+class VolumeValidation(Callback):
+    """Scores each whole sample that the model segments, and logs `val/S` and the rest.
+
+    `fit` ends with a validation, whatever its length. `validate` and `test` write their results.
+
+    Args:
+        min_size: Predictions of this many voxels or fewer are dropped. The benchmark has 800.
+    """
+
+    def __init__(self, min_size: int = 800) -> None:
+        self.rules = Rules(min_size)
+        self.metric = FisbeScores(self.rules)
+        self.results = Results(self.rules)
+        self._best: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._best
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._best = state_dict
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step == trainer.max_steps:
+            trainer.should_stop = True  # which makes Lightning validate once more
+
+    def on_validation_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self.metric.to(module.device).reset()
+        self.results = Results(self.rules)
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, module: Any, result: Any, sample: Any, index: int, loader: int = 0
+    ) -> None:
+        labels = load_index(sample)
+        evaluation = Evaluation(
+            labels.neurons, result.instances, sample.partly, labels.dim_ids, self.rules
+        )
+        self.metric.update(evaluation)
+        self.results.add(sample.name, evaluation, sample.image, draw=trainer.state.fn != "fit")
+        if result.failure:
+            self.results.add_missing(sample.name, result.failure)
+
+    def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Logging any later than this would leave the checkpoints with stale scores."""
+        prefix = "test" if trainer.testing else "val"
+        scores = {f"{prefix}/{key}": value for key, value in self.metric.compute().items()}
+        module.log_dict(scores, batch_size=1)
+        if trainer.state.fn != "fit":
+            self.results.publish(Path(trainer.default_root_dir))
+            return
+        sets = self.results.sets()
+        now = sets["combined"] or {}
+        console.note(
+            f"Step {trainer.global_step}: val/S {now['S']:.3f}, avF1 {now['avF1']:.3f}, "
+            f"C {now['C']:.3f}, FS {now['FS']}, FM {now['FM']}"
+        )
+        if not self._best or now["S"] > self._best["sets"]["combined"]["S"]:
+            self._best = {"step": trainer.global_step, "sets": sets}
+
+    on_test_epoch_start = on_validation_epoch_start
+    on_test_batch_end = on_validation_batch_end
+    on_test_epoch_end = on_validation_epoch_end
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self._best:
+            print_scores(self._best["sets"], f"Best validation S, at step {self._best['step']}")

@@ -1,0 +1,4 @@
+from fisbe_train.cli import run
+
+if __name__ == "__main__":
+    run()

@@ -1,0 +1,90 @@
+"""Checkpoints: Lightning's, with the run's config and a format version under `fisbe_train`."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from fisbe_train import __version__
+from fisbe_train.errors import InputError
+from fisbe_train.segmenter import Segmenter
+from fisbe_train.storage.files import existing, replacing
+
+CHECKPOINT_FORMAT = 1
+KEY = "fisbe_train"
+
+Checkpoint = dict[str, Any]
+
+
+class KeepConfig(Callback):
+    """Puts the config, as plain values, into every checkpoint."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = config
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, module: LightningModule, checkpoint: Checkpoint
+    ) -> None:
+        checkpoint[KEY] = {
+            "format_version": CHECKPOINT_FORMAT,
+            "version": __version__,
+            "config": self.config,
+        }
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Writes under a temporary name in the same folder, so that a kill leaves the old file."""
+
+    def save_checkpoint(self, checkpoint: Checkpoint, path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(Path(path), checkpoint)
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    with replacing(path) as partial, partial.open("wb") as file:
+        torch.save(checkpoint, file)
+
+
+def read_checkpoint(path: str | Path) -> Checkpoint:
+    path = existing(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file, such as RUN/checkpoints/best.ckpt.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version = int(checkpoint[KEY]["format_version"])
+    except PermissionError:
+        raise
+    except Exception as error:  # unpickling fails in many ways
+        raise InputError(
+            f"{path} is damaged, or no fisbe-train checkpoint. Give one that `fit` wrote."
+        ) from error
+    if version > CHECKPOINT_FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this release reads up to {CHECKPOINT_FORMAT}. "
+            "Upgrade fisbe-train."
+        )
+    return checkpoint
+
+
+def load_weights(model: Segmenter, checkpoint: Checkpoint, path: str | Path) -> None:
+    try:
+        model.load_state_dict(checkpoint["state_dict"])
+    except RuntimeError as error:
+        raise InputError(
+            f"The weights in {path} do not fit the model that the flags and configs describe. "
+            "Leave out those that change the network."
+        ) from error
+
+
+def load_model(path: str | Path) -> Segmenter:
+    """The model in a checkpoint, on the CPU, ready to `segment`."""
+    from jsonargparse import ArgumentParser
+
+    checkpoint = read_checkpoint(path)
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_subclass_arguments(Segmenter, "model")
+    config = parser.parse_object({"model": checkpoint[KEY]["config"]["model"]})
+    model = parser.instantiate(config).model
+    load_weights(model, checkpoint, path)
+    return model.eval()

@@ -1,0 +1,117 @@
+"""`fisbe-train evaluate`"""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from fisbe_train import console
+from fisbe_train.cli.evaluate_flags import parse
+from fisbe_train.data.splits import read_split_list
+from fisbe_train.errors import InputError
+from fisbe_train.evaluation import evalinstseg, summary
+from fisbe_train.evaluation.pairing import Pair, Pairing, pair_runs
+from fisbe_train.evaluation.pairs import ArrayPair, image_beside
+from fisbe_train.metrics.statistics import stability
+from fisbe_train.reports.results import FILES, Results
+from fisbe_train.reports.tables import print_scores
+from fisbe_train.storage.files import check_free, write_json
+
+
+def main(args: Sequence[str]) -> None:
+    options = parse(args)
+    evalinstseg.check_options(options.add_general_metrics, evaluate_false_labels=False)
+    summary.check_columns(options.summary or ())
+    out = Path(options.out[0]).expanduser()
+    pairings = _pair(options)
+    if not options.runs:
+        run = _Run.plan(options, pairings[0], out)
+        run.score().publish(run.out)
+        return
+
+    check_free(out, ["stability.json"], options.overwrite)
+    runs = [_Run.plan(options, each, out / f"seed_{i}") for i, each in enumerate(pairings, 1)]
+    metrics = [run.score().write(run.out) for run in runs]
+    result = stability(metrics) | {
+        "run_dirs": options.runs,
+        "missing_predictions": [list(each["missing_predictions"]) for each in metrics],
+    }
+    write_json(out / "stability.json", result)
+    print_scores(result, f"Mean ± std over {len(runs)} runs")
+    console.say(f"Scores:  {out / 'stability.json'}\nReports: {out / 'seed_*' / 'report.html'}")
+
+
+def _pair(options: Namespace) -> list[Pairing]:
+    listed = read_split_list(options.split_file) if options.split_file else {}
+    runs = [[run] for run in options.runs] if options.runs else [options.pred]
+    pairings = pair_runs(runs, options.gt, listed, options.partly, options.split)
+    if (flags := options.partly_list) is not None:
+        for pairing in pairings:
+            if len(flags) != len(pairing.pairs):
+                raise InputError(
+                    f"--partly_list has {len(flags)} values for {len(pairing.pairs)} samples. "
+                    "Give one for each."
+                )
+            pairing.pairs[:] = [replace(p, partly=bool(f)) for p, f in zip(pairing.pairs, flags)]
+    return pairings
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One run's predictions, checked, and where their results go."""
+
+    options: Namespace
+    pairing: Pairing
+    out: Path
+    toml_stems: dict[str, Path]
+    summary_path: Path | None
+
+    @classmethod
+    def plan(cls, options: Namespace, pairing: Pairing, out: Path) -> "_Run":
+        """Refuse what can be refused before a voxel is read."""
+        for pair in pairing.pairs:
+            _open(pair, options)
+        stems = {
+            pair.name: out / evalinstseg.file_stem(file, options.pred_key, options.suffix, options.rules)
+            for pair in pairing.pairs
+            if options.legacy and (file := pair.prediction or pair.truth)
+        }
+        check_free(out, [f"{stem.name}.toml" for stem in stems.values()], options.overwrite)
+        if stems and not options.overwrite and any((out / name).exists() for name in FILES):
+            # Scripts call evalinstseg in a loop over samples, with one folder for all.
+            out = out / next(iter(stems.values())).name
+        check_free(out, FILES, options.overwrite)
+
+        summary_path = None
+        if options.summary or (options.legacy and options.app):
+            elsewhere = options.summary_out_dir if not options.runs else None
+            summary_path = Path(elsewhere or out).expanduser() / "summary.csv"
+            check_free(summary_path.parent, [summary_path.name], options.overwrite)
+        return cls(options, pairing, out, stems, summary_path)
+
+    def score(self) -> Results:
+        options = self.options
+        results = Results(options.rules, unmatched=self.pairing.unmatched)
+        for name in results.unmatched:
+            console.warn(f"The prediction {name} has no ground truth, and is not scored.")
+        tomls = []
+        for pair in console.track(self.pairing.pairs, "Scoring"):
+            if pair.prediction is None:
+                results.add_missing(pair.name, "It has no prediction.")
+            evaluation = _open(pair, options).evaluate(pair.partly, options.rules)
+            image = image_beside(pair.truth, evaluation.comparison.truth.shape)
+            results.add(pair.name, evaluation, image, draw=not options.no_pictures)
+            if stem := self.toml_stems.get(pair.name):
+                tomls.append(evalinstseg.Metrics(evalinstseg.sample_metrics(evaluation), stem))
+        for metrics in tomls:  # only now: a bad file must not leave results that block a new try
+            metrics.save()
+        if self.summary_path:
+            columns = options.summary or summary.FLYLIGHT_COLUMNS
+            summary.write_summary(self.summary_path, results, columns)
+        return results
+
+
+def _open(pair: Pair, options: Namespace) -> ArrayPair:
+    return ArrayPair.open(
+        pair.truth, pair.prediction, options.gt_key, options.pred_key, options.ndim
+    )

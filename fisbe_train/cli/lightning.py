@@ -1,0 +1,194 @@
+"""What `fit`, `validate`, `test` and `predict` share: a LightningCLI over layered settings."""
+
+import logging
+import re
+import time
+import warnings
+from argparse import ArgumentError
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from fisbe_train import checkpoints, devices
+from fisbe_train.cli import COMMANDS
+from fisbe_train.cli.layers import Layer, base_layer, explain, last_value, user_layers
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.module import FisbeData
+from fisbe_train.errors import InputError
+from fisbe_train.segmenter import Segmenter
+from fisbe_train.tracking import Wandb
+
+# The callbacks that base.yaml names. Each has a key of its own, so that a flag can change one of
+# its settings, and `trainer.callbacks` stays free for the user's.
+_CALLBACKS = ("validation", "best_checkpoint", "last_checkpoint", "progress", "writer")
+# They describe one call, not the run, and stay out of config.yaml and the checkpoints.
+_CALL_KEYS = ("config", "out", "overwrite", "ckpt_path", "input", "input_key")
+
+
+class Command(LightningCLI):
+    """Parses a command's settings, and builds its model and data. Nothing is written yet.
+
+    Attributes:
+        settings: The whole config, as plain values.
+        out: The folder for the results.
+    """
+
+    model: Segmenter
+    datamodule: FisbeData
+
+    def __init__(self, stage: str, args: Sequence[str]) -> None:
+        self.stage = stage
+        user = user_layers(args)
+        self.ckpt_path: str | None = last_value(user, "ckpt_path")
+        self.checkpoint = checkpoints.read_checkpoint(self.ckpt_path) if self.ckpt_path else None
+        self._layers = [base_layer(), *self._stored(), *user]
+        asks = any(re.match(r"-h$|--(.*\.)?help|--print_config", arg) for arg in args)
+        if not asks and stage != "fit" and not self.ckpt_path:
+            raise InputError(f"{stage} needs a model. Give --ckpt_path RUN/checkpoints/best.ckpt.")
+        if not asks and not any("model" in layer.args[0] or "model" in layer.settings for layer in self._layers):
+            raise InputError("fit needs a model. Give a config, such as --config ppp.yaml.")
+        super().__init__(
+            Segmenter,
+            FisbeData,
+            subclass_mode_model=True,
+            save_config_callback=None,
+            seed_everything_default=0,
+            parser_kwargs={
+                "prog": f"fisbe-train {stage}",
+                "description": COMMANDS[stage].capitalize() + ".",
+                "exit_on_error": False,
+            },
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def _stored(self) -> list[Layer]:
+        """To go on training takes all of a checkpoint's config. To score, what decides the score."""
+        if self.checkpoint is None:
+            return []
+        config = self.checkpoint[checkpoints.KEY]["config"]
+        if self.stage != "fit":
+            trainer = {"precision": config["trainer"]["precision"]}
+            config = {"model": config["model"], "validation": config["validation"], "trainer": trainer}
+        return [Layer.of(self.ckpt_path, config)]
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--out", type=str | None, help="The results' folder. Default: under runs/.")
+        parser.add_argument("--ckpt_path", type=str | None, help="The checkpoint to start from.")
+        if self.stage != "fit":
+            parser.add_argument("--overwrite", action="store_true", help="Replace earlier results.")
+        if self.stage == "predict":
+            parser.add_argument("--input", type=str | None, help="An image, or a folder of images.")
+            parser.add_argument("--input_key", type=str | None, help="The image's key in its file.")
+        parser.add_class_arguments(Wandb, "wandb")
+        for name in _CALLBACKS:
+            parser.add_argument(f"--{name}", type=Callback | None, help=f"The {name} callback.")
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        try:
+            self.config = _parse(parser, self._layers)
+        except ArgumentError as error:
+            raise self._blame(parser, error) from None
+
+    def _blame(self, parser: LightningArgumentParser, error: ArgumentError) -> InputError:
+        """Find the layer that brought `error` in: the parser does not say."""
+        known = parser.get_defaults().as_dict()
+        for count in range(len(self._layers) - 1, 0, -1):
+            try:
+                known = _parse(parser, self._layers[:count]).as_dict()
+            except ArgumentError as earlier:
+                if str(earlier) == str(error):
+                    continue
+            return explain(error, self._layers[count].source, known)
+        return explain(error, self._layers[0].source, known)
+
+    def _parse_ckpt_path(self) -> None:
+        """The checkpoint is a layer instead, so that the user's flags win over it."""
+
+    def instantiate_classes(self) -> None:
+        dumped = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        self.settings = {key: value for key, value in dumped.items() if key not in _CALL_KEYS}
+        named = f"runs/{self.stage}-{time.strftime('%Y%m%d-%H%M%S')}"
+        self.out = Path(self.config.out or named).expanduser()
+        try:
+            self.config_init = self.parser.instantiate(self.config)
+        except (TypeError, ValueError) as error:
+            cause: BaseException | None = error
+            while cause and not isinstance(cause, InputError):
+                cause = cause.__cause__
+            raise cause or InputError(f"A class in the config cannot be built: {error}") from None
+        self.model, self.datamodule = self.config_init.model, self.config_init.data
+        if self.checkpoint is not None and self.ckpt_path:
+            checkpoints.load_weights(self.model, self.checkpoint, self.ckpt_path)
+
+    def check_apart_from(self, samples: Sequence[Sample]) -> None:
+        """Even --overwrite must not replace an input by its prediction."""
+        for sample in samples:
+            if (self.out / f"{sample.name}.zarr").resolve() == sample.image.path.resolve():
+                raise InputError(
+                    f"The prediction would replace its input {sample.image.path}. "
+                    "Choose another --out."
+                )
+
+    def build_trainer(
+        self, loggers: Sequence[Logger] = (), callbacks: Sequence[Callback] = ()
+    ) -> Trainer:
+        options = dict(self.config_init.trainer)
+        own = {name: self.config_init[name] for name in _CALLBACKS}
+        if options["enable_progress_bar"] is False:
+            del own["progress"]
+        callbacks = [*callbacks, *_listed(options["callbacks"]), *filter(None, own.values())]
+        if options["enable_checkpointing"] is False:
+            callbacks = [each for each in callbacks if not isinstance(each, Checkpoint)]
+        options.update(
+            callbacks=[*callbacks, checkpoints.KeepConfig(self.settings)],
+            logger=options["logger"] is not False and ([*loggers, *_listed(options["logger"])] or False),
+            plugins=[*_listed(options["plugins"]), checkpoints.SafeCheckpointIO()],
+            precision=options["precision"] or devices.best_precision(options["accelerator"]),
+            enable_progress_bar=False,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
+            default_root_dir=self.out,
+        )
+        try:
+            trainer = Trainer(**options)
+        except (MisconfigurationException, ValueError) as error:
+            raise InputError(f"The trainer's settings do not work here: {error}") from None
+        if trainer.strategy.root_device.type == "cpu":
+            devices.speed_up_cpu()
+        return trainer
+
+
+def _parse(parser: LightningArgumentParser, layers: Sequence[Layer]) -> Any:
+    return parser.parse_args([arg for layer in layers for arg in layer.args])
+
+
+def _listed(value: Any) -> list[Any]:
+    if value is None or isinstance(value, bool):
+        return []
+    return list(value) if isinstance(value, list) else [value]
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Leave out Lightning's tips, and its warnings about what is done here on purpose."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for text in ("does not have many workers", "exists and is not empty", "LeafSpec"):
+            warnings.filterwarnings("ignore", f".*{text}")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels):
+                logger.setLevel(level)

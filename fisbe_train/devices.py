@@ -1,0 +1,29 @@
+"""Getting the most out of the device at hand."""
+
+import ctypes
+import platform
+from typing import Any, Literal
+
+import torch
+
+
+def best_precision(accelerator: Any) -> Literal["bf16-mixed", "32-true"]:
+    """bfloat16 where the hardware has it. Where it is emulated, it is slower than float32."""
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    elif accelerator == "cpu" or (accelerator == "auto" and not torch.backends.mps.is_available()):
+        native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    else:
+        native = False
+    return "bf16-mixed" if native else "32-true"
+
+
+def speed_up_cpu() -> None:
+    """Remove two hidden costs of running a network on a CPU. This changes the whole process."""
+    torch.set_flush_denormal(True)
+    if platform.libc_ver()[0] == "glibc":
+        # By default each large tensor is mapped afresh, and faults in page by page, every step.
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 * 2**20)
+        libc.mallopt(trim_threshold, 512 * 2**20)

@@ -1,0 +1,1 @@
+"""Scoring files against their ground truth, without torch."""

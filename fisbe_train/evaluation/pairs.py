@@ -1,0 +1,77 @@
+"""Scoring a ground truth and a prediction that are stored as arrays."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fisbe_train import console
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances
+from fisbe_train.metrics.scoring import Evaluation, Rules
+from fisbe_train.storage.arrays import GROUND_TRUTH, IMAGE, PREDICTION, Array, open_array
+from fisbe_train.storage.files import format_of
+from fisbe_train.storage.images import Image
+from fisbe_train.storage.labels import read_dim_ids, read_instances, spatial_shape
+
+
+@dataclass(frozen=True)
+class ArrayPair:
+    """Two label arrays whose shapes are known to fit. Nothing is read until `evaluate`."""
+
+    truth: Array
+    prediction: Array | None
+    ndim: int
+
+    @classmethod
+    def of(cls, truth: Array, prediction: Array | None, ndim: int | None) -> "ArrayPair":
+        """Without `ndim`, the data is 3D unless one of the arrays has only two axes."""
+        arrays = [truth] if prediction is None else [truth, prediction]
+        if ndim is None:
+            ndim = 2 if any(len(array.shape) == 2 for array in arrays) else 3
+        if ndim not in (2, 3):
+            raise InputError(f"ndim is {ndim}. Give 2 or 3.")
+        shapes = [spatial_shape(array, ndim) for array in arrays]
+        if shapes[0] != shapes[-1]:
+            stacks = ndim == 3 and shapes[0][1:] == shapes[1][1:]
+            raise InputError(
+                f"The prediction {arrays[1].source} has shape {shapes[1]}, and the ground truth "
+                f"{truth.source} has {shapes[0]}. Crop or pad the prediction to fit"
+                + (", or add --ndim 2 for stacks of 2D masks." if stacks else ".")
+            )
+        return cls(truth, prediction, ndim)
+
+    @classmethod
+    def open(
+        cls,
+        truth: str | Path,
+        prediction: str | Path | None,
+        truth_key: str | None,
+        prediction_key: str | None,
+        ndim: int | None,
+    ) -> "ArrayPair":
+        predicted = None if prediction is None else open_array(prediction, prediction_key, PREDICTION)
+        return cls.of(open_array(truth, truth_key, GROUND_TRUTH), predicted, ndim)
+
+    def evaluate(self, partly: bool, rules: Rules, dim_ids: np.ndarray | None = None) -> Evaluation:
+        # The prediction comes first: a fault is likelier there.
+        predicted = None if self.prediction is None else read_instances(self.prediction, self.ndim)
+        truth = read_instances(self.truth, self.ndim)
+        if predicted is None:
+            predicted = Instances.empty(truth.shape)
+        elif len(predicted) and predicted.sizes.max() <= rules.min_size and self.prediction:
+            console.warn(
+                f"{self.prediction.source}: all {len(predicted)} instances have "
+                f"{rules.min_size} voxels or fewer, and are dropped. --min_size sets that."
+            )
+        dim_ids = read_dim_ids(self.truth) if dim_ids is None else dim_ids
+        return Evaluation(truth, predicted, partly, dim_ids, rules)
+
+
+def image_beside(truth: Path, shape: tuple[int, ...]) -> Image | None:
+    """The image in a ground truth's file, if there is one that fits."""
+    try:
+        image = Image(truth, IMAGE.usual_key) if format_of(truth) != "tiff" else None
+    except InputError:
+        return None
+    return image if image and image.shape == shape else None

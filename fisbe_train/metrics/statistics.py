@@ -1,0 +1,57 @@
+"""How far a score can be trusted: over samples, and over runs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fisbe_train.metrics.tally import HEADLINE, SETS, Tally
+
+STABILITY_FORMAT = 1
+_RESAMPLES = 2000
+
+
+def bootstrap_intervals(
+    completely: Sequence[Tally], partly: Sequence[Tally]
+) -> dict[str, list[float] | None]:
+    """For each set, the 95 % percentile interval of S when its samples are drawn with replacement.
+
+    The two sets are drawn apart, and keep their sizes. One sample alone gives no interval.
+    """
+    rng = np.random.default_rng(0)
+    sets = {"completely": completely, "partly": partly}
+    drawn = {name: _resampled_s(tallies, rng) for name, tallies in sets.items() if tallies}
+    intervals: dict[str, list[float] | None] = dict.fromkeys(SETS)
+    for name, parts in (("combined", list(drawn)), *((name, [name]) for name in drawn)):
+        if any(len(sets[part]) > 1 for part in parts):
+            values = np.mean([drawn[part] for part in parts], axis=0)
+            intervals[name] = np.percentile(values, (2.5, 97.5)).tolist()
+    return intervals
+
+
+def _resampled_s(tallies: Sequence[Tally], rng: np.random.Generator) -> np.ndarray:
+    vectors = np.array(sorted(tally.vector().tolist() for tally in tallies))  # names do not count
+    times = rng.multinomial(len(tallies), np.full(len(tallies), 1 / len(tallies)), _RESAMPLES)
+    distinct, which = np.unique(times, axis=0, return_inverse=True)
+    return np.array([Tally.from_vector(row).scores()["S"] for row in distinct @ vectors])[which]
+
+
+def stability(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The content of `stability.json`, from that of each run's `metrics.json`.
+
+    Each score has its mean, its population standard deviation, and its value in each run. A run
+    in which it is undefined is left out of the first two.
+    """
+    result: dict[str, Any] = {"format_version": STABILITY_FORMAT}
+    for name in SETS:
+        result[name] = None
+        if all(run[name] for run in runs):
+            keys = (*HEADLINE, "avAP")
+            result[name] = {key: _spread([run[name][key] for run in runs]) for key in keys}
+    return result
+
+
+def _spread(values: list[float | None]) -> dict[str, Any] | None:
+    if not (defined := [value for value in values if value is not None]):
+        return None
+    return {"mean": float(np.mean(defined)), "std": float(np.std(defined)), "runs": values}

@@ -1,0 +1,56 @@
+"""`report.html`: one file, with no script, that needs no network."""
+
+from base64 import b64encode
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from fisbe_train.metrics.scoring import BENCHMARK
+from fisbe_train.metrics.tally import F1_THRESHOLDS, HEADLINE
+from fisbe_train.reports import published
+from fisbe_train.reports.pictures import MARKS
+from fisbe_train.reports.tables import present_sets, show
+from fisbe_train.storage.files import write_text
+
+_MOST_NEURONS = 100  # rows for one sample; neurons.csv has them all
+_LINE_COLORS = {"combined": "#000000", "completely": "#0072b2", "partly": "#d55e00"}
+
+
+def write_page(path: Path, metrics: Mapping[str, Any], samples: Mapping[str, Any]) -> None:
+    """Write the report on `metrics`, with the neurons and pictures of each `SampleResult`."""
+    sets = present_sets(metrics)
+    curves = [
+        (name, _LINE_COLORS[name], [scores["thresholds"][str(t)]["F1"] for t in F1_THRESHOLDS])
+        for name, scores in sets.items()
+    ]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["embedded"] = _embedded
+    page = environment.get_template("report.html").render(
+        metrics=metrics,
+        sets=sets,
+        samples=samples,
+        curves=curves,
+        keys=HEADLINE,
+        thresholds=F1_THRESHOLDS,
+        published=published,
+        by_benchmark_rules=metrics["rules"] == asdict(BENCHMARK),
+        criterion={"cldice": "clDice", "iou": "IoU"}[metrics["rules"]["criterion"]],
+        marks=MARKS,
+        most_neurons=_MOST_NEURONS,
+        show=show,
+    )
+    write_text(path, page)
+
+
+def _embedded(picture: bytes) -> str:
+    kind = "png" if picture.startswith(b"\x89PNG") else "jpeg"
+    return f"data:image/{kind};base64,{b64encode(picture).decode()}"

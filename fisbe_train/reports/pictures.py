@@ -1,0 +1,163 @@
+"""Projections along z of an image, its ground truth, a prediction, and its errors."""
+
+import colorsys
+from dataclasses import dataclass
+from io import BytesIO
+
+import numpy as np
+import PIL.Image
+from numba import njit
+from PIL import ImageDraw, ImageFilter, ImageFont
+
+from fisbe_train import console
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances
+from fisbe_train.metrics.scoring import Evaluation
+from fisbe_train.storage.images import Image
+
+# From Okabe and Ito's palette, which color-blind readers can tell apart. Later ones lie on top.
+MARKS = {
+    "false positive": "#009e73",
+    "false merge": "#56b4e9",
+    "false split": "#f0e442",
+    "missed": "#ff5a1f",
+}
+_LONGEST_SIDE = 1200
+_SHEET_PANEL = 512
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """One sample's pictures, all of one size, as encoded files.
+
+    Attributes:
+        panels: By title. The last is the ground truth in gray, on which the marks are laid.
+        marks: A transparent picture for each kind of MARKS.
+    """
+
+    panels: dict[str, bytes]
+    marks: dict[str, bytes]
+
+    def sheet(self) -> PIL.Image.Image:
+        """The panels side by side, with titles and a legend."""
+        panels = [PIL.Image.open(BytesIO(data)).convert("RGBA") for data in self.panels.values()]
+        for data in self.marks.values():
+            panels[-1].alpha_composite(PIL.Image.open(BytesIO(data)).convert("RGBA"))
+        zoom = max(1, _SHEET_PANEL // max(panels[0].size))
+        width, height = (side * zoom for side in panels[0].size)
+        column = max(width, 400) + 8
+        sheet = PIL.Image.new("RGB", (column * len(panels) + 8, height + 60), "#202020")
+        pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
+        for at, (title, panel) in enumerate(zip(self.panels, panels)):
+            left = 8 + at * column
+            pen.text((left, 6), title, "white", font)
+            sheet.paste(panel.resize((width, height), PIL.Image.Resampling.NEAREST), (left, 30))
+        for kind, color in MARKS.items():
+            pen.text((left, height + 36), kind, color, font)
+            left += int(pen.textlength(kind, font)) + 16
+        return sheet
+
+
+def draw_sample(evaluation: Evaluation, image: Image | None) -> Pictures:
+    comparison = evaluation.comparison
+    truth, predicted = comparison.truth, comparison.predicted
+    panels = {}
+    if image is not None:
+        try:
+            panels["image"] = _encode(project_image(image), "JPEG")
+        except InputError as error:  # the scores do not need it
+            console.warn(f"The image is left out of the pictures. {error}")
+
+    # A true positive has the color of its neuron.
+    hues = len(truth) + np.arange(len(predicted))
+    matches = evaluation.all.matches
+    hues[comparison.prediction[matches]] = comparison.neuron[matches]
+    neurons = project(truth)
+    panels["ground truth"] = _encode(_colored(neurons, np.arange(len(truth))))
+    panels["prediction"] = _encode(_colored(project(predicted), hues))
+    panels["errors"] = _encode(np.where(neurons >= 0, 90, 0).astype(np.uint8))
+    masks = error_masks(evaluation)
+    return Pictures(panels, {kind: _mark(masks[kind], kind) for kind in MARKS})
+
+
+def error_masks(evaluation: Evaluation) -> dict[str, np.ndarray]:
+    """A (Y, X) bool projection for each kind of MARKS.
+
+    A false split is each piece of a neuron but the largest. A false merge is the whole prediction.
+    Missed is the skeleton that does not count towards C. Any other prediction that counts against
+    F1 at 0.5, and matches no neuron at all, is a false positive.
+    """
+    comparison = evaluation.comparison
+    predicted, prediction = comparison.predicted, comparison.prediction
+    pieces = evaluation.split_pairs
+    is_split = np.zeros(len(predicted), bool)
+    is_split[np.delete(prediction[pieces], _firsts(comparison.neuron[pieces]))] = True
+    is_merge = np.bincount(prediction[evaluation.merge_pairs], minlength=len(predicted)) > 1
+    is_false = evaluation.false_positives(evaluation.all.matches)
+    is_false[prediction[pieces]] = False
+    missed = comparison.truth_cores.keep_voxels(~comparison.covered(evaluation.all.owners))
+    return {
+        "false positive": project(predicted, is_false) >= 0,
+        "false merge": project(predicted, is_merge) >= 0,
+        "false split": project(predicted, is_split) >= 0,
+        "missed": project(missed) >= 0,
+    }
+
+
+def _firsts(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_index=True)[1]
+
+
+def project(instances: Instances, shown: np.ndarray | None = None) -> np.ndarray:
+    """(Y, X) the smallest instance along z, so that none hides another, or −1."""
+    order = np.argsort(-instances.sizes, kind="stable")
+    picture = np.full(instances.shape[-2:], -1, np.int64)
+    order = order if shown is None else order[shown[order]]
+    _paint(instances.voxels, instances.offsets, order, picture.reshape(-1))
+    return picture
+
+
+@njit(cache=True, nogil=True)
+def _paint(voxels: np.ndarray, offsets: np.ndarray, order: np.ndarray, flat: np.ndarray) -> None:
+    for instance in order:
+        plane = 0
+        for voxel in voxels[offsets[instance] : offsets[instance + 1]]:
+            if voxel >= plane + len(flat):
+                plane = voxel - voxel % len(flat)
+            flat[voxel - plane] = instance
+
+
+def project_image(image: Image) -> np.ndarray:
+    """(Y, X, 3) uint8: the brightest voxel along z in the first three channels, dim parts lifted."""
+    brightest = np.zeros((image.channels, *image.shape[1:]), np.float32)
+    for box, block in image.blocks():
+        part = brightest[:, *box[1:]]
+        np.maximum(part, block.max(axis=1), out=part)
+    low, high = np.percentile(brightest[:3], (5, 99.8))
+    levels = np.clip((brightest[:3] - low) / max(high - low, 1e-12), 0, 1) ** 0.6
+    channels = {1: [0, 0, 0], 2: [0, 1, 0]}.get(len(levels), [0, 1, 2])
+    return (255 * levels[channels]).astype(np.uint8).transpose(1, 2, 0)
+
+
+def _colored(projection: np.ndarray, hues: np.ndarray) -> np.ndarray:
+    golden = 0.618034  # so that colors with near numbers are far apart
+    palette = [colorsys.hsv_to_rgb(i * golden % 1, (0.8, 0.45)[i // 8 % 2], 1) for i in range(64)]
+    colors = (255 * np.array(palette)).astype(np.uint8)[hues % len(palette)]
+    return np.concatenate([colors, np.zeros((1, 3), np.uint8)])[projection]
+
+
+def _mark(mask: np.ndarray, kind: str) -> bytes:
+    alpha = PIL.Image.fromarray(mask.astype(np.uint8) * 255)
+    if kind == "missed" and max(mask.shape) > 400:  # a skeleton is one pixel wide
+        alpha = alpha.filter(ImageFilter.MaxFilter(3))
+    picture = PIL.Image.new("RGB", alpha.size, MARKS[kind])
+    picture.putalpha(alpha)
+    return _encode(np.asarray(picture))
+
+
+def _encode(pixels: np.ndarray, kind: str = "PNG") -> bytes:
+    picture = PIL.Image.fromarray(np.ascontiguousarray(pixels))
+    picture.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
+    buffer = BytesIO()
+    picture.save(buffer, kind, quality=90, subsampling=0, compress_level=3)
+    return buffer.getvalue()

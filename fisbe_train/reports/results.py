@@ -1,0 +1,113 @@
+"""The scores of many samples, and the files that hold them."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fisbe_train import __version__, console
+from fisbe_train.metrics.scoring import Evaluation, Rules
+from fisbe_train.metrics.statistics import bootstrap_intervals
+from fisbe_train.metrics.tally import Scores, Tally, set_scores
+from fisbe_train.reports.neurons import neuron_rows
+from fisbe_train.reports.pictures import Pictures, draw_sample
+from fisbe_train.reports.tables import print_scores, write_csv
+from fisbe_train.storage.files import replacing, write_json
+from fisbe_train.storage.images import Image
+
+METRICS_FORMAT = 1
+FILES = ("metrics.json", "neurons.csv", "report.html", "pictures")
+
+
+@dataclass(frozen=True)
+class SampleResult:
+    """What is kept of an `Evaluation`. It holds no voxels."""
+
+    partly: bool
+    tally: Tally
+    neurons: list[dict[str, Any]]
+    pictures: Pictures | None
+
+    @property
+    def subset(self) -> str:
+        return "partly" if self.partly else "completely"
+
+
+@dataclass
+class Results:
+    """Scored samples, by name.
+
+    Attributes:
+        missing: The samples that count as wholly missed because they have no prediction, and why.
+        unmatched: The predictions that have no ground truth.
+    """
+
+    rules: Rules
+    samples: dict[str, SampleResult] = field(default_factory=dict)
+    missing: dict[str, str] = field(default_factory=dict)
+    unmatched: list[str] = field(default_factory=list)
+
+    def add(self, name: str, evaluation: Evaluation, image: Image | None, draw: bool) -> None:
+        pictures = draw_sample(evaluation, image) if draw else None
+        self.samples[name] = SampleResult(
+            evaluation.partly, evaluation.tally, neuron_rows(evaluation), pictures
+        )
+
+    def add_missing(self, name: str, reason: str) -> None:
+        self.missing[name] = reason
+        console.warn(f"{name} counts as wholly missed. {reason}")
+
+    def sets(self) -> dict[str, Scores | None]:
+        """The scores of the combined, completely and partly labeled sets."""
+        completely, partly = (
+            [sample.tally for sample in self.samples.values() if sample.partly == flag]
+            for flag in (False, True)
+        )
+        sets = set_scores(Tally.total(completely), Tally.total(partly))
+        for name, interval in bootstrap_intervals(completely, partly).items():
+            if scores := sets[name]:
+                scores["S_interval"] = interval
+        return sets
+
+    def metrics(self) -> dict[str, Any]:
+        """The content of `metrics.json`."""
+        return {
+            "format_version": METRICS_FORMAT,
+            "version": __version__,
+            "rules": asdict(self.rules),
+            "missing_predictions": self.missing,
+            "unmatched_predictions": self.unmatched,
+            **self.sets(),
+            "samples": {
+                name: {"set": sample.subset, **sample.tally.scores()}
+                for name, sample in self.samples.items()
+            },
+        }
+
+    def write(self, out: Path) -> dict[str, Any]:
+        """Write all of FILES, and return the metrics. They come last, as the mark of success."""
+        from fisbe_train.reports.page import write_page
+
+        metrics = self.metrics()
+        rows = [
+            {"sample": name, "set": sample.subset, **row}
+            for name, sample in self.samples.items()
+            for row in sample.neurons
+        ]
+        write_csv(out / "neurons.csv", [list(rows[0] if rows else ["sample"]), *map(dict.values, rows)])
+        write_page(out / "report.html", metrics, self.samples)
+        drawn = {name: sample.pictures for name, sample in self.samples.items() if sample.pictures}
+        for name, pictures in drawn.items():
+            with replacing(out / "pictures" / f"{name}.png") as partial:
+                pictures.sheet().save(partial, "PNG", compress_level=3)
+        write_json(out / "metrics.json", metrics)
+        return metrics
+
+    def publish(self, out: Path) -> None:
+        """Write the files, print the scores, and say where to look."""
+        metrics = self.write(out)
+        count = len(self.samples)
+        print_scores(metrics, f"Scores of {count} sample{'s' * (count != 1)}")
+        console.say(f"Scores:   {out / 'metrics.json'}\nReport:   {out / 'report.html'}")
+        if drawn := [name for name, sample in self.samples.items() if sample.pictures]:
+            more = f" and {len(drawn) - 1} more" * (len(drawn) > 1)
+            console.say(f"Pictures: {out / 'pictures' / drawn[0]}.png{more}")
