@@ -4,14 +4,14 @@ model:
   init_args:
     backbone:
       class_path: fisbe_train.models.unet.UNet
-      init_args: {width: 16, growth: 2, depth: 2, batch_norm: true, pad_in_training: true}
-    head_width: 64
+      init_args: {width: 16, growth: 2, depth: 1, batch_norm: true, pad_in_training: true}
+    head: pairwise
     log_gain: 50
-    foreground_only: true
-    max_patches: 2048
+    different_weight: 3
+    max_patches: 512
     learning_rate: 5.0e-3
     schedule: decay
-    tile_size: 168
+    tile_size: 80
     foreground_threshold: 0.5
     overlap_threshold: 0.5
     patch_threshold: 0.5
@@ -33,5 +33,5 @@ data:
     - class_path: Intensity
       init_args: {scale: [0.6, 1.5], shift: 0}
 trainer:
-  max_steps: 2000
-  val_check_interval: 1000
+  max_steps: 1600
+  val_check_interval: 800

@@ -5,10 +5,9 @@ from typing import Literal
 import numpy as np
 
 from fisbe_train.instances import Instances
-from fisbe_train.thinning import skeletonize
 
 from .consensus import find_consensus, rank_patches, restrict
-from .cover import cover_foreground
+from .cover import cover_foreground, skeleton_and_beyond
 from .graph import build_graph, mutex_watershed, positive_components
 from .patches import Lists, Patches, VoxelSet
 
@@ -29,7 +28,10 @@ def assemble(
     is_single = is_foreground & (patches.overlap <= overlap_threshold)
     if not is_single.any():
         return Instances.empty(patches.shape)
-    foreground, single = VoxelSet.of(patches, is_foreground), VoxelSet.of(patches, is_single)
+    foreground, single = (
+        VoxelSet.of(patches.voxels[chosen], patches.shape, patches.size)
+        for chosen in (is_foreground, is_single)
+    )
     rows = np.flatnonzero(is_single)
     values = restrict(patches, rows, single)
 
@@ -37,7 +39,8 @@ def assemble(
     ranks = rank_patches(single, values, consensus, patch_threshold)
     del values
     ranked = rows[np.argsort(-ranks, kind="stable")]
-    wanted = _to_cover(foreground, cover)
+    everything = np.ones(len(foreground.voxels), bool)
+    wanted = skeleton_and_beyond(foreground) if cover == "skeleton" else everything
     chosen = cover_foreground(patches, ranked, foreground, wanted, patch_threshold)
     graph = build_graph(single, consensus, _without_overlaps(chosen, is_single[is_foreground]))
     parts = (mutex_watershed if partition == "mutex_watershed" else positive_components)(graph)
@@ -48,13 +51,6 @@ def paint(foreground: VoxelSet, chosen: Lists, parts: np.ndarray) -> Instances:
     """Step 6. An instance is the union of its patches, so two of them can share voxels."""
     labels = np.repeat(parts, np.diff(chosen.start))
     return Instances.from_pairs(foreground.shape, labels, foreground.voxels[chosen.items])
-
-
-def _to_cover(foreground: VoxelSet, cover: Cover) -> np.ndarray:
-    if cover == "foreground":
-        return np.ones(len(foreground.voxels), bool)
-    whole = Instances.from_voxels(foreground.shape, [foreground.voxels])
-    return np.isin(foreground.voxels, skeletonize(whole).voxels)
 
 
 def _without_overlaps(chosen: Lists, is_single: np.ndarray) -> Lists:

@@ -3,13 +3,31 @@
 import numpy as np
 from numba import njit
 
-from fisbe_train.instances import offsets_of
+from fisbe_train.instances import Instances, offsets_of
+from fisbe_train.thinning import skeletonize
 
 from .patches import Lists, Patches, VoxelSet, in_patch, new_window, slot
 
 # The share of a patch that must be new, round by round. Neighbors rank alike, so taking any patch
 # that adds one voxel would take nearly all of them.
 _NEW_SHARES = (0.5, 0.15, 0.0)
+
+
+def skeleton_and_beyond(foreground: VoxelSet) -> np.ndarray:
+    """(foreground,) bool: its skeleton, and the voxels that no patch on the skeleton sees.
+
+    Without the latter, a soma would be cut down to a tube, and what thinning erases would be lost.
+    """
+    flat, shape = foreground.voxels, foreground.shape
+    skeleton = skeletonize(Instances.from_voxels(shape, [flat])).voxels
+    out_of_reach = _see_none(VoxelSet.of(skeleton, shape, foreground.patch_size), flat)
+    return np.isin(flat, skeleton) | out_of_reach
+
+
+@njit(cache=True, nogil=True)
+def _see_none(voxels: VoxelSet, centers: np.ndarray) -> np.ndarray:
+    window = new_window(voxels)
+    return np.array([in_patch(voxels, center, window) == 0 for center in centers])
 
 
 def cover_foreground(

@@ -1,8 +1,9 @@
 """The PatchPerPix network and its losses."""
 
 from math import log1p
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional
@@ -19,10 +20,11 @@ from fisbe_train.shapes import Shape, Size
 
 from ..unet import center
 from . import assembly
-from .patches import Patches
-from .targets import numinst_targets, patch_targets
+from .heads import DirectHead, PairwiseHead
+from .patches import Patches, VoxelSet, neighbor_table
+from .targets import gather_patches, numinst_targets, patch_targets
 
-_PATCHES_AT_ONCE = 2**15
+_PATCHES_AT_ONCE = 2**11
 
 
 class PatchPerPix(Segmenter):
@@ -31,9 +33,10 @@ class PatchPerPix(Segmenter):
     Args:
         backbone: Any network from (B, channels, Z, Y, X) to features at the input's center.
         patch_size: The side of a patch. It is odd.
-        head_width: The width of a hidden layer before the patches. With 0 there is none.
+        head: How patches are computed: from the center's features, as in the paper, or by
+            comparing them with each neighbor's, which learns far sooner.
         log_gain: If above 0, the network sees log(1 + gain × image), which lifts dim neurons.
-        foreground_only: Learn patches on labeled neighbors alone: the same neuron, or another?
+        different_weight: The weight of a neighbor in another neuron, in the patch loss.
         unlabeled_weight: The weight, as background, of unlabeled voxels in partly labeled crops.
         max_patches: The most patches that a step learns from. More are drawn from at random.
         tile_size: The backbone's input when it runs over a volume.
@@ -52,9 +55,9 @@ class PatchPerPix(Segmenter):
         self,
         backbone: nn.Module,
         patch_size: int = 7,
-        head_width: int = 0,
+        head: Literal["direct", "pairwise"] = "direct",
         log_gain: float = 0.0,
-        foreground_only: bool = False,
+        different_weight: float = 1.0,
         unlabeled_weight: float = 0.01,
         max_patches: int = 16384,
         tile_size: Size = 140,
@@ -70,7 +73,7 @@ class PatchPerPix(Segmenter):
         super().__init__(**kwargs)
         if patch_size not in range(3, 12, 2):
             raise InputError(f"model.patch_size is {patch_size}. Give an odd size from 3 to 11.")
-        check_range("model.head_width", head_width, 0)
+        check_range("model.different_weight", different_weight, 0)
         check_range("model.log_gain", log_gain, 0)
         check_range("model.unlabeled_weight", unlabeled_weight, 0, 1)
         check_range("model.max_patches", max_patches, 1)
@@ -78,7 +81,7 @@ class PatchPerPix(Segmenter):
         check_range("model.overlap_threshold", overlap_threshold, 0, 1)
         check_range("model.patch_threshold", patch_threshold, 0.01, 0.99)
         self.patch_size, self.log_gain, self.max_patches = patch_size, log_gain, max_patches
-        self.foreground_only, self.unlabeled_weight = foreground_only, unlabeled_weight
+        self.different_weight, self.unlabeled_weight = different_weight, unlabeled_weight
         self.max_foreground, self.foreground_threshold = max_foreground, foreground_threshold
         self.overlap_threshold, self.patch_threshold = overlap_threshold, patch_threshold
         self.cover, self.partition = cover, partition
@@ -89,8 +92,7 @@ class PatchPerPix(Segmenter):
         self.numinst_head = nn.Linear(features, 3)
         # Start from rare foreground and rarer overlaps. The first steps then learn shapes.
         self.numinst_head.bias.data = torch.tensor([0.0, -3.0, -6.0])
-        hidden = [nn.Linear(features, head_width), nn.ReLU()] if head_width else []
-        self.patch_head = nn.Sequential(*hidden, nn.Linear(head_width or features, patch_size**3))
+        self.head = (PairwiseHead if head == "pairwise" else DirectHead)(features, patch_size)
 
     def check_crop(self, shape: Shape) -> None:
         probe(self.backbone, self.channels, shape, "data.crop_size", training=True)
@@ -108,22 +110,26 @@ class PatchPerPix(Segmenter):
         logits = self.numinst_head(features).float().flatten(0, 3)
         errors = functional.cross_entropy(logits, classes.flatten(), reduction="none")
 
-        centers = (classes == 1).nonzero()  # the patch of an overlap voxel has no one answer
-        if len(centers) > self.max_patches:
-            centers = centers[torch.randperm(len(centers))[: self.max_patches]]
-        trim = [(side - kept) // 2 for side, kept in zip(batch.image.shape[2:], shape)]
-        same, known = patch_targets(
-            batch, centers + centers.new_tensor([0, *trim]), self.patch_size, self.foreground_only
-        )
-        patches = self.patch_head(features[tuple(centers.T)]).float()
-        patch_errors = functional.binary_cross_entropy_with_logits(
-            patches, same.float(), known.float(), reduction="sum"
-        )
-        return {
-            # Not divided by the summed weights: that would undo them in a partly labeled batch.
-            "numinst_loss": (errors * weights.flatten()).mean(),
-            "patch_loss": patch_errors / known.sum().clamp(min=1),
-        }
+        # Not divided by the summed weights: that would undo them in a partly labeled batch.
+        numinst_loss = (errors * weights.flatten()).mean()
+        return {"numinst_loss": numinst_loss, "patch_loss": self._patch_loss(batch, features, classes)}
+
+    def _patch_loss(self, batch: Batch, features: torch.Tensor, classes: torch.Tensor) -> torch.Tensor:
+        single = classes == 1  # the patch of an overlap voxel has no one answer
+        voxels = single.nonzero()
+        chosen = torch.randperm(len(voxels), device=voxels.device)[: self.max_patches]
+        numbers = torch.where(single, single.flatten().cumsum(0).view(single.shape) - 1, -1)
+        neighbors = gather_patches(numbers, voxels[chosen], self.patch_size)
+        logits = self.head(self.head.encode(features[single]), chosen, neighbors)
+
+        trim = [(side - kept) // 2 for side, kept in zip(batch.image.shape[2:], single.shape[1:])]
+        centers = voxels[chosen] + voxels.new_tensor([0, *trim])
+        same, known = patch_targets(batch, centers, self.patch_size)
+        if isinstance(self.head, PairwiseHead):
+            known = neighbors >= 0
+        weights = known * torch.where(~same & (neighbors >= 0), self.different_weight, 1.0)
+        errors = functional.binary_cross_entropy_with_logits(logits, same.float(), weights, reduction="sum")
+        return errors / known.sum().clamp(min=1)
 
     def infer(self, volume: Volume) -> Patches:
         found = Foreground(volume.shape, self.max_foreground)
@@ -134,12 +140,22 @@ class PatchPerPix(Segmenter):
             foreground = 1 - chances[0]
             mask = foreground > self.foreground_threshold
             found.check(int(mask.sum()))
-            values = [
-                (self.patch_head(part).float().sigmoid() * 255).round().to(torch.uint8)
-                for part in features[mask].split(_PATCHES_AT_ONCE)
-            ]
-            found.add(tile, mask, foreground[mask], chances[2][mask], torch.cat(values))
-        return Patches(volume.shape, *found.stitch())
+            codes = self.head.encode(features[mask]).float()
+            found.add(tile, mask, foreground[mask], chances[2][mask], codes)
+        voxels, foreground_chance, overlap_chance, all_codes = found.stitch()
+        values = self._decode(VoxelSet.of(voxels, volume.shape, self.patch_size), all_codes)
+        return Patches(volume.shape, voxels, foreground_chance, overlap_chance, values)
+
+    def _decode(self, voxels: VoxelSet, codes: np.ndarray) -> np.ndarray:
+        """(N, size³) uint8 patches. They are made after stitching, so they reach across tiles."""
+        values = np.empty((len(codes), self.patch_size**3), np.uint8)
+        on_device = torch.from_numpy(codes).to(self.device)
+        for start in range(0, len(codes), _PATCHES_AT_ONCE):
+            stop = min(start + _PATCHES_AT_ONCE, len(codes))
+            neighbors = torch.from_numpy(neighbor_table(voxels, start, stop)).to(self.device)
+            logits = self.head(on_device, torch.arange(start, stop, device=self.device), neighbors)
+            values[start:stop] = (255 * logits.sigmoid()).round().byte().cpu().numpy()
+        return values
 
     def assemble(self, inferred: Patches) -> Instances:
         return assembly.assemble(

@@ -41,10 +41,9 @@ class VoxelSet(NamedTuple):
     patch_size: int
 
     @classmethod
-    def of(cls, patches: Patches, chosen: np.ndarray) -> "VoxelSet":
-        voxels, (size_z, size_y, size_x) = patches.voxels[chosen], patches.shape
-        rows = np.bincount(voxels // size_x, minlength=size_z * size_y)
-        return cls(voxels, offsets_of(rows), patches.shape, patches.size)
+    def of(cls, voxels: np.ndarray, shape: tuple[int, ...], patch_size: int) -> "VoxelSet":
+        rows = np.bincount(voxels // shape[2], minlength=shape[0] * shape[1])
+        return cls(voxels, offsets_of(rows), shape, patch_size)
 
 
 class Lists(NamedTuple):
@@ -70,6 +69,17 @@ def in_patch(voxels: VoxelSet, center: int, window: np.ndarray) -> int:
 def partners(voxels: VoxelSet, index: int, window: np.ndarray) -> int:
     """List the later voxels that one patch can see together with voxel `index`."""
     return _find_near(voxels, voxels.voxels[index], voxels.patch_size - 1, index + 1, window)
+
+
+@njit(cache=True, nogil=True)
+def neighbor_table(voxels: VoxelSet, start: int, stop: int) -> np.ndarray:
+    """For the patches of a range of voxels, the index of the voxel in each slot, or −1."""
+    size, window = voxels.patch_size, new_window(voxels)
+    table = np.full((stop - start, size**3), -1, np.int32)
+    for i in range(start, stop):
+        for k in range(in_patch(voxels, voxels.voxels[i], window)):
+            table[i - start, slot(size, window[k, 1], window[k, 2], window[k, 3])] = window[k, 0]
+    return table
 
 
 @njit(cache=True, nogil=True, inline="always")

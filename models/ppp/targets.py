@@ -5,8 +5,6 @@ from torch.nn import functional
 
 from fisbe_train.data.batch import Batch
 
-_UNKNOWN = -1
-
 
 def numinst_targets(batch: Batch, unlabeled_weight: float) -> tuple[torch.Tensor, torch.Tensor]:
     """(B, Z, Y, X) classes (0, 1, or 2 for more), and their weights in the loss."""
@@ -16,31 +14,31 @@ def numinst_targets(batch: Batch, unlabeled_weight: float) -> tuple[torch.Tensor
 
 
 def patch_targets(
-    batch: Batch, centers: torch.Tensor, size: int, foreground_only: bool
+    batch: Batch, centers: torch.Tensor, size: int
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Which neighbors share each center's neuron, and for which of them that is to be learned.
+    """Which neighbors share each center's neuron, and for which of them that is known.
 
-    This holds in partly labeled crops too, because a labeled neuron is labeled whole.
+    It is known in partly labeled crops too, because a labeled neuron is labeled whole.
 
     Args:
         batch: The crops.
         centers: (N, 4) the crop, z, y and x of voxels that lie in exactly one neuron.
         size: The side of a patch.
-        foreground_only: Leave out the neighbors that are in no labeled neuron.
 
     Returns:
         Two (N, size³) bool tensors.
     """
-    radius = size // 2
-    labels = torch.where(batch.inside[:, None], batch.labels, _UNKNOWN)
-    labels = functional.pad(labels, [radius] * 6, value=_UNKNOWN)
-    layers = labels.transpose(0, 1).flatten(1)  # (L, padded voxels of all crops)
-    steps = centers.new_tensor(labels[:, 0].contiguous().stride())
-    offsets = torch.cartesian_prod(*[torch.arange(size, device=centers.device)] * 3)
-    around = (centers * steps).sum(dim=1, keepdim=True) + (offsets * steps[1:]).sum(dim=1)
-    first = layers[0].take(around)
+    first = gather_patches(torch.where(batch.inside, batch.labels[:, 0], -1), centers, size)
     own = first[:, size**3 // 2, None]
     same = first == own
-    for layer in layers[1:]:
-        same |= layer.take(around) == own
-    return same, first > (0 if foreground_only else _UNKNOWN)
+    for layer in batch.labels.unbind(dim=1)[1:]:
+        same |= gather_patches(layer, centers, size) == own
+    return same, first >= 0
+
+
+def gather_patches(values: torch.Tensor, centers: torch.Tensor, size: int) -> torch.Tensor:
+    """(N, size³) the (B, Z, Y, X) values around each center, and −1 beyond their ends."""
+    padded = functional.pad(values, [size // 2] * 6, value=-1).contiguous()
+    steps = centers.new_tensor(padded.stride())
+    offsets = torch.cartesian_prod(*[torch.arange(size, device=centers.device)] * 3)
+    return padded.take((centers * steps).sum(dim=1)[:, None] + (offsets * steps[1:]).sum(dim=1))

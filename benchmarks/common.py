@@ -1,0 +1,67 @@
+"""What the benchmarks share."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.index import load_index
+from fisbe_train.instances import Instances
+from fisbe_train.metrics.scoring import Evaluation, pooled_scores
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    gigabytes: float
+
+
+def measure(*arguments: object) -> Cost:
+    """Run Python with these arguments, and return its wall time and its peak resident memory."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        env={**os.environ, "WANDB_MODE": "offline"},
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"This failed: {' '.join(map(str, arguments))}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return Cost(time.perf_counter() - start, usage.ru_maxrss * unit / 1e9)
+
+
+def command(*arguments: object) -> Cost:
+    return measure("-m", "fisbe_train", *arguments)
+
+
+def combined(out: Path) -> dict[str, Any]:
+    return json.loads((out / "metrics.json").read_text())["combined"]
+
+
+def score(samples: Sequence[Sample], segment: Callable[[Sample], Instances]) -> dict[str, Any]:
+    """The combined scores of a method on some samples."""
+    indices = map(load_index, samples)
+    evaluations = (
+        Evaluation(index.neurons, segment(sample), sample.partly, index.dim_ids)
+        for sample, index in zip(samples, indices)
+    )
+    return pooled_scores(evaluations)["combined"] or {}
+
+
+def describe(scores: dict[str, Any]) -> str:
+    shares = (f"{key} {scores[key] or 0:.3f}" for key in ("S", "avF1", "C", "C_dim"))
+    return f"{', '.join(shares)}, FS {scores['FS']}, FM {scores['FM']}"
+
+
+def conclude(targets: dict[str, bool]) -> None:
+    """Print each target, and exit with 1 if one is missed."""
+    for target, met in targets.items():
+        print("met:   " if met else "MISSED:", target)
+    sys.exit(0 if all(targets.values()) else 1)

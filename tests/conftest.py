@@ -1,0 +1,78 @@
+import os
+import zipfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from fisbe_train.cli import main
+
+from helpers import TINY
+
+settings.register_profile("quick", deadline=None, derandomize=True, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated(tmp_path_factory):
+    """W&B stays offline, and nothing is read from or written to the user's own folders."""
+    home = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("WANDB_", "FISBE_"))]:
+            patch.delenv(name)
+        patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        for name in ("FISBE_CACHE", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
+            patch.setenv(name, str(home / name))
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "conformance").is_dir():
+        pytest.skip("needs the real data and the conformance cases in ../shared")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real(shared, tmp_path_factory):
+    """A folder with the real crop and the real ground truth, unzipped."""
+    folder = tmp_path_factory.mktemp("real")
+    for archive in (shared / "fisbe").glob("*.zip"):
+        with zipfile.ZipFile(archive) as opened:
+            opened.extractall(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def root(tmp_path_factory):
+    """A small simulated data set: one sample in each subset and split. Do not change it."""
+    folder = tmp_path_factory.mktemp("data")
+    sizes = ["--size", 32, 36, 40, "--neurons", 3, "--train", 1, "--val", 1, "--test", 1]
+    assert main(["simulate", "--out", folder, *sizes]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def run(root, tmp_path_factory):
+    """A finished run that has learned to find neurons."""
+    out = tmp_path_factory.mktemp("runs") / "run"
+    steps = ["--trainer.max_steps", 100, "--trainer.val_check_interval", 40]
+    assert main(["fit", *TINY, "--data.root", root, "--out", out, *steps]) == 0
+    return out
+
+
+@pytest.fixture
+def refused(capsys):
+    """Run a command that must fail, and return its short message."""
+
+    def call(*args):
+        capsys.readouterr()
+        assert main(args) == 2
+        printed = capsys.readouterr().err
+        message = printed[printed.index("Error: ") :]
+        assert len(message.splitlines()) == 1
+        return message
+
+    return call

@@ -1,0 +1,74 @@
+"""Small volumes and files for the tests."""
+
+import json
+
+import h5py
+import numpy as np
+import tifffile
+import zarr
+from scipy import ndimage
+
+from fisbe_train.instances import Instances
+
+TINY = [
+    *("--config", "ppp-small.yaml", "--trainer.accelerator", "cpu"),
+    *("--trainer.precision", "32-true", "--model.backbone.width", 8, "--model.max_patches", 64),
+    *("--data.crop_size", 16, "--data.batch_size", 2, "--validation.min_size", 100),
+]
+
+
+def instances(masks):
+    masks = np.asarray(masks)
+    return Instances.from_voxels(masks.shape[1:], map(np.flatnonzero, masks))
+
+
+def masks_of(found):
+    masks = np.zeros((len(found), *found.shape), bool)
+    for mask, voxels in zip(masks, found):
+        mask.flat[voxels] = True
+    return masks
+
+
+def as_sets(found):
+    return sorted(tuple(voxels.tolist()) for voxels in found)
+
+
+def blobs(seed, count, shape=(12, 14, 16), fill=0.15):
+    """(count, *shape) bool: smooth random shapes that overlap."""
+    noise = np.random.default_rng(seed).random((count, *shape))
+    fields = ndimage.gaussian_filter(noise, (0, *[1.3] * len(shape)))
+    return np.array([field > np.quantile(field, 1 - fill) for field in fields])
+
+
+def bars(*spans, length=100):
+    """Masks of lines along x, each given as (row, start, stop). A line is its own skeleton."""
+    masks = np.zeros((len(spans), 5, 21, length), bool)
+    for mask, (row, start, stop) in zip(masks, spans):
+        mask[2, row, start:stop] = True
+    return masks
+
+
+def numbered(masks):
+    return masks * np.arange(1, len(masks) + 1, dtype=np.uint8).reshape(-1, *[1] * (masks.ndim - 1))
+
+
+def save(path, array, key="volumes/pred_instances", attrs=None, **options):
+    """Write an array in the format that the path's suffix names."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".zarr":
+        group = zarr.open_group(path, mode="a", zarr_format=options.pop("zarr_format", 2))
+        group.create_array(key, data=array, overwrite=True, **options).attrs.update(attrs or {})
+    elif path.suffix in (".h5", ".hdf"):
+        with h5py.File(path, "a") as file:
+            file.create_dataset(key, data=array, **options).attrs.update(attrs or {})
+    else:
+        tifffile.imwrite(path, array, **{"photometric": "minisblack", **options})
+    return path
+
+
+def save_truth(path, masks, **options):
+    return save(path, numbered(masks), "volumes/gt_instances", **options)
+
+
+def metrics_in(out):
+    return json.loads((out / "metrics.json").read_text())
