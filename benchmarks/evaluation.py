@@ -50,7 +50,10 @@ def time_beside_reading(options: argparse.Namespace, folder: Path) -> tuple[floa
 
 def enlarge(options: argparse.Namespace, folder: Path) -> Cost:
     """The same instances in ten times the volume. More planes change no voxel's index."""
-    for role, path, key in ((GROUND_TRUTH, options.gt, None), (PREDICTION, options.pred, options.pred_key)):
+    for role, path, key in (
+        (GROUND_TRUTH, options.gt, None),
+        (PREDICTION, options.pred, options.pred_key),
+    ):
         instances = read_instances(open_array(path, key, role))
         shape = (10 * instances.shape[0], *instances.shape[1:])
         write_prediction(folder / f"{role.name}.zarr", replace(instances, shape=shape))
@@ -61,7 +64,9 @@ def hard_cases(truth: Path, folder: Path) -> None:
     shape = open_array(truth, None, GROUND_TRUTH).shape[-3:]
     specks = np.random.default_rng(0).choice(prod(shape) // 4, 100_000, replace=False)
     voxels = (4 * specks[:, None] + np.arange(3)).ravel()
-    write_prediction(folder / "specks.zarr", Instances.from_sizes(shape, voxels, np.full(100_000, 3)))
+    write_prediction(
+        folder / "specks.zarr", Instances.from_sizes(shape, voxels, np.full(100_000, 3))
+    )
     zarr.create_array(folder / "filled.zarr", shape=shape, dtype="u1", fill_value=1)
     for name in ("specks", "filled"):
         cost = evaluate(truth, folder / f"{name}.zarr", folder / name, "--min_size", 0)
@@ -82,10 +87,13 @@ def main() -> None:
         same = combined(folder / "large")["S"] == combined(folder / "out")["S"]
         if options.hard:
             hard_cases(options.gt, folder)
-    print(f"reading {reading:.1f} s, evaluate {cost.seconds:.1f} s, ten times {large.seconds:.1f} s")
+    print(
+        f"reading {reading:.1f} s, evaluate {cost.seconds:.1f} s, ten times {large.seconds:.1f} s"
+    )
     conclude(
         {
-            f"{cost.seconds / reading:.2f} times the reading; at most 2": cost.seconds <= 2 * reading,
+            f"{cost.seconds / reading:.2f} times the reading; at most 2": cost.seconds
+            <= 2 * reading,
             f"{cost.gigabytes:.2f} GB; under 1": cost.gigabytes < 1,
             f"{large.gigabytes:.2f} GB at ten times the volume; under 1": large.gigabytes < 1,
             "the same S at ten times the volume": same,

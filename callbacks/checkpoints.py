@@ -31,20 +31,20 @@ class BestCheckpoint(ModelCheckpoint):
             enable_version_counter=False,
         )
 
-    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.dirpath = str(_folder(trainer).resolve())
-        super().setup(trainer, module, stage)
+        super().setup(trainer, pl_module, stage)
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and self.monitor not in trainer.callback_metrics:
             logged = ", ".join(key for key in trainer.callback_metrics if key.count("/") == 1)
             raise InputError(
                 f"best_checkpoint.monitor is '{self.monitor}', which is not logged. "
                 f"Choose from {logged}."
             )
-        super().on_validation_end(trainer, module)
+        super().on_validation_end(trainer, pl_module)
 
-    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.best_model_score is not None and trainer.is_global_zero:
             best = _folder(trainer) / "best.ckpt"
             console.say(f"Best checkpoint, with {self.monitor} {self.best_model_score:.3f}: {best}")
@@ -65,12 +65,14 @@ class LastCheckpoint(Checkpoint):
         if trainer.global_step % self.every_n_steps == 0:
             self._save(trainer)
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self._save(trainer)
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
-        trainer.save_checkpoint(_folder(trainer) / "last.ckpt")
+        # Weights turn NaN a step before the loss does. They must not replace good ones.
+        if all(value.isfinite().all() for value in trainer.lightning_module.state_dict().values()):
+            trainer.save_checkpoint(_folder(trainer) / "last.ckpt")

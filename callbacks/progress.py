@@ -1,59 +1,51 @@
 """Progress bars over steps and over samples."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 
 from fisbe_train import console
+from fisbe_train.data.catalog import Sample
+from fisbe_train.segmenter import Prediction
+
+from .samples import SampleCallback
 
 
-class Progress(Callback):
+class Progress(SampleCallback):
     """One bar for all the steps of a training, and one for each pass over whole samples."""
 
     def __init__(self) -> None:
-        self._open: list[tuple[ExitStack, Callable[[int, str], None]]] = []
+        self._training, self._pass = ExitStack(), ExitStack()
 
-    def _begin(self, trainer: Trainer, description: str, total: Any) -> None:
-        if trainer.is_global_zero:
-            stack = ExitStack()
-            total = sum(total) if isinstance(total, list) else total
-            bar = console.progress(description, total if total > 0 else None)
-            self._open.append((stack, stack.enter_context(bar)))
-
-    def _advance(self, done: int, note: str = "") -> None:
-        if self._open:
-            self._open[-1][1](done, note)
-
-    def _end(self, *_: Any) -> None:
-        if self._open:
-            self._open.pop()[0].close()
-
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._begin(trainer, "Training", trainer.max_steps)
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        total = trainer.max_steps if trainer.max_steps > 0 else None
+        self._show_steps = self._training.enter_context(console.progress("Training", total))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         loss = trainer.progress_bar_metrics.get("train/loss")
-        self._advance(trainer.global_step, "" if loss is None else f"loss {loss:.4f}")
+        self._show_steps(trainer.global_step, "" if loss is None else f"loss {loss:.4f}")
 
-    def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._begin(trainer, "Validating", trainer.num_val_batches)
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._training.close()
 
-    def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._begin(trainer, "Testing", trainer.num_test_batches)
+    def on_pass_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.predicting:
+            title, counts = "Predicting", trainer.num_predict_batches
+        elif trainer.testing:
+            title, counts = "Testing", trainer.num_test_batches
+        else:
+            title, counts = "Validating", trainer.num_val_batches
+        self._done = 0
+        self._show_samples = self._pass.enter_context(console.progress(title, int(sum(counts))))
 
-    def on_predict_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._begin(trainer, "Predicting", trainer.num_predict_batches)
+    def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:
+        self._done += 1
+        self._show_samples(self._done, "")
 
-    def on_validation_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, index: int, loader: int = 0
-    ) -> None:
-        self._advance(index + 1)
-
-    on_test_batch_end = on_predict_batch_end = on_validation_batch_end
-    on_train_end = on_validation_end = on_test_end = on_predict_end = _end
+    def on_pass_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._pass.close()
 
     def on_exception(self, *_: Any) -> None:
-        while self._open:
-            self._end()
+        self._pass.close()
+        self._training.close()

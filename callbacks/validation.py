@@ -3,17 +3,21 @@
 from pathlib import Path
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 
 from fisbe_train import console
+from fisbe_train.data.catalog import Sample
 from fisbe_train.data.index import load_index
 from fisbe_train.metrics.scoring import Evaluation, Rules
 from fisbe_train.metrics.torch_metric import FisbeScores
 from fisbe_train.reports.results import Results
 from fisbe_train.reports.tables import print_scores
+from fisbe_train.segmenter import Prediction
+
+from .samples import SampleCallback
 
 
-class VolumeValidation(Callback):
+class VolumeValidation(SampleCallback):
     """Scores each whole sample that the model segments, and logs `val/S` and the rest.
 
     `fit` ends with a validation, whatever its length. `validate` and `test` write their results.
@@ -38,27 +42,24 @@ class VolumeValidation(Callback):
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # which makes Lightning validate once more
 
-    def on_validation_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.metric.to(module.device).reset()
+    def on_pass_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.metric.to(pl_module.device).reset()
         self.results = Results(self.rules)
 
-    def on_validation_batch_end(
-        self, trainer: Trainer, module: Any, result: Any, sample: Any, index: int, loader: int = 0
-    ) -> None:
+    def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:
         labels = load_index(sample)
         evaluation = Evaluation(
-            labels.neurons, result.instances, sample.partly, labels.dim_ids, self.rules
+            labels.neurons, prediction.instances, sample.partly, labels.dim_ids, self.rules
         )
         self.metric.update(evaluation)
         self.results.add(sample.name, evaluation, sample.image, draw=trainer.state.fn != "fit")
-        if result.failure:
-            self.results.add_missing(sample.name, result.failure)
+        if prediction.failure:
+            self.results.add_missing(sample.name, prediction.failure)
 
-    def on_validation_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        """Logging any later than this would leave the checkpoints with stale scores."""
+    def on_pass_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         prefix = "test" if trainer.testing else "val"
         scores = {f"{prefix}/{key}": value for key, value in self.metric.compute().items()}
-        module.log_dict(scores, batch_size=1)
+        pl_module.log_dict(scores, batch_size=1)
         if trainer.state.fn != "fit":
             self.results.publish(Path(trainer.default_root_dir))
             return
@@ -71,10 +72,6 @@ class VolumeValidation(Callback):
         if not self._best or now["S"] > self._best["sets"]["combined"]["S"]:
             self._best = {"step": trainer.global_step, "sets": sets}
 
-    on_test_epoch_start = on_validation_epoch_start
-    on_test_batch_end = on_validation_batch_end
-    on_test_epoch_end = on_validation_epoch_end
-
-    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._best:
             print_scores(self._best["sets"], f"Best validation S, at step {self._best['step']}")

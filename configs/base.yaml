@@ -7,7 +7,6 @@ trainer:
   val_check_interval: 1000
   log_every_n_steps: 50
   num_sanity_val_steps: 0  # it would assemble whole volumes before the first step
-  use_distributed_sampler: false
   enable_model_summary: false
   precision: null  # bf16-mixed where the hardware has it, and else 32-true
 validation:

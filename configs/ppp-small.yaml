@@ -12,9 +12,9 @@ model:
     learning_rate: 5.0e-3
     schedule: decay
     tile_size: 80
-    foreground_threshold: 0.5
-    overlap_threshold: 0.5
-    patch_threshold: 0.5
+    foreground_threshold: 0.35
+    overlap_threshold: 0.25
+    patch_threshold: 0.35
     cover: foreground
 data:
   crop_size: 24

@@ -25,7 +25,7 @@ class KeepConfig(Callback):
         self.config = config
 
     def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: Checkpoint
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint
     ) -> None:
         checkpoint[KEY] = {
             "format_version": CHECKPOINT_FORMAT,
@@ -37,7 +37,9 @@ class KeepConfig(Callback):
 class SafeCheckpointIO(TorchCheckpointIO):
     """Writes under a temporary name in the same folder, so that a kill leaves the old file."""
 
-    def save_checkpoint(self, checkpoint: Checkpoint, path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
+    ) -> None:
         write_checkpoint(Path(path), checkpoint)
 
 

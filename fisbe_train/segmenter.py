@@ -86,19 +86,26 @@ class Segmenter(LightningModule, ABC):
         optimizer = self.optimizer()
         if self.schedule == "constant":
             return optimizer
-        if (steps := self.trainer.max_steps) < 0:
-            raise InputError("model.schedule is decay, which needs an end. Set trainer.max_steps.")
+        steps = self.trainer.max_steps
         warm_up = max(1, steps // 20)
         scheduler = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: min((step + 1) / warm_up, 1, 2 * (1 - step / max(1, steps)))
         )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
         loss = self.loss(batch)
         if isinstance(loss, dict):
             self.log_dict({f"train/{name}": term for name, term in loss.items()})
             loss = torch.stack(list(loss.values())).sum()
+        if not loss.isfinite():
+            raise InputError(
+                f"The loss is {loss.item()} at step {self.global_step}. Lower model.learning_rate, "
+                "or set trainer.precision to 32-true."
+            )
         self.log("train/loss", loss, prog_bar=True)
         return loss
 

@@ -77,7 +77,7 @@ _X = (1 << _ROW) - 1
 def _thin_each(
     voxels: np.ndarray,
     offsets: np.ndarray,
-    shape: tuple[int, int, int],
+    shape: tuple[int, ...],
     keep: np.ndarray,
     start: int,
     stop: int,
@@ -94,7 +94,7 @@ def _thin_each(
 
 
 @njit(cache=True, nogil=True)
-def _pack(voxels: np.ndarray, shape: tuple[int, int, int]) -> tuple[np.ndarray, _Bitmap]:
+def _pack(voxels: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, _Bitmap]:
     """Place the voxels in their bounding box, with a margin of one."""
     _, size_y, size_x = shape
     low_z, high_z = voxels[0] // (size_y * size_x), voxels[-1] // (size_y * size_x)

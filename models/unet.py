@@ -81,5 +81,8 @@ class _Convolution(nn.Module):
 
 def center(tensor: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:
     """The middle of the last three axes."""
-    starts = [(side - kept) // 2 for side, kept in zip(tensor.shape[-3:], shape)]
-    return tensor[..., *(slice(start, start + kept) for start, kept in zip(starts, shape))]
+    z, y, x = (
+        slice((side - kept) // 2, (side + kept) // 2)
+        for side, kept in zip(tensor.shape[-3:], shape)
+    )
+    return tensor[..., z, y, x]

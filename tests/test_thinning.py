@@ -29,7 +29,9 @@ def test_thinning_equals_scikit_image(seed, shape, fill, smooth):
 @pytest.mark.parametrize("shape", [(9, 9, 9), (10, 23, 16), (31, 12, 40), (2, 30, 30), (1, 20, 9)])
 def test_a_filled_volume_thins_as_in_scikit_image(shape):
     full = np.ones((1, *shape), bool)
-    assert np.array_equal(masks_of(skeletonize(instances(full)))[0], morphology.skeletonize(full[0]))
+    assert np.array_equal(
+        masks_of(skeletonize(instances(full)))[0], morphology.skeletonize(full[0])
+    )
 
 
 def test_an_even_bar_can_vanish_and_an_odd_one_leaves_its_axis():

@@ -72,7 +72,8 @@ class _Run:
         for pair in pairing.pairs:
             _open(pair, options)
         stems = {
-            pair.name: out / evalinstseg.file_stem(file, options.pred_key, options.suffix, options.rules)
+            pair.name: out
+            / evalinstseg.file_stem(file, options.pred_key, options.suffix, options.rules)
             for pair in pairing.pairs
             if options.legacy and (file := pair.prediction or pair.truth)
         }

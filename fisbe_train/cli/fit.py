@@ -25,6 +25,14 @@ def fit(command: Command) -> None:
     check_writable(out)
     if any((out / name).exists() for name in _RUN_FILES):
         raise InputError(f"{out} already holds a run. Choose another --out.")
+    if (steps := command.config.trainer.max_steps) == 0 or (
+        steps < 0 and model.schedule == "decay"
+    ):
+        raise InputError(f"trainer.max_steps is {steps}. Give the number of steps to train.")
+    if command.checkpoint and 0 < steps <= (done := command.checkpoint["global_step"]):
+        raise InputError(
+            f"{command.ckpt_path} is at step {done}. Raise trainer.max_steps to go on."
+        )
     data.prepare("fit", model)
 
     tracker = Tracker(command.config_init.wandb, out, command.settings)

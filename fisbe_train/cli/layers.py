@@ -21,6 +21,12 @@ from fisbe_train.storage.text import read_text
 
 CONFIG_FORMAT = 1
 
+# The ways in which jsonargparse reports one.
+_UNKNOWN_KEY = re.compile(
+    r"(?:not accept option '|nrecognized arguments: --|Option '(?=[^']*' is not accepted))"
+    r"([\w.+-]+)"
+)
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -97,7 +103,7 @@ def user_layers(args: Sequence[str]) -> list[Layer]:
             groups.append([arg])
         else:
             groups[-1].append(arg)
-    layers = []
+    layers: list[Layer] = []
     for group in groups:
         flag, values = _split(group)
         if flag in ("-c", "--config") and values:
@@ -126,18 +132,20 @@ def last_value(layers: Sequence[Layer], key: str) -> Any:
 def explain(error: Exception, source: str, known: dict[str, Any]) -> InputError:
     """Cut the parser's report down to its cause, and add the nearest known key."""
     lines = [line.strip(" -") for line in str(error).splitlines()]
-    unknown = re.search(
-        r"(?:does not accept option|[Oo]ption|[Kk]ey|[Uu]nrecognized arguments:) '?(?:--)?([\w.+]+)'?"
-        r"(?: is not (?:accepted|expected)|(?<=')$|(?<!')(?:[ =].*)?$)",
-        "\n".join(line for line in lines if re.search("accept|not expected|nrecognized", line)),
-        re.MULTILINE,
-    )
+    unknown = _UNKNOWN_KEY.search(str(error))
     if unknown:
-        name = unknown[1]
-        close = difflib.get_close_matches(name.split(".")[-1], set(_keys(known)), 1)
+        name, keys = unknown[1], set(_keys(known))
+        wrong = next((part for part in name.split(".") if part not in keys), "")
+        close = difflib.get_close_matches(wrong, keys, 1)
         cure = f"Did you mean '{close[0]}'?" if close else "--print_config lists the known ones."
         return InputError(f"{source}: the key '{name}' is unknown. {cure}")
-    noise = ("Errors:", "Given value type", "Does not validate", "Subtypes", "Expected a <class 'None")
+    noise = (
+        "Errors:",
+        "Given value type",
+        "Does not validate",
+        "Subtypes",
+        "Expected a <class 'None",
+    )
     cause = " ".join(dict.fromkeys(line for line in lines if line and not line.startswith(noise)))
     return InputError(f"{source}: {cause[:300].rstrip('.')}. See --help for the valid values.")
 

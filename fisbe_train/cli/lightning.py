@@ -28,7 +28,7 @@ from fisbe_train.tracking import Wandb
 
 # The callbacks that base.yaml names. Each has a key of its own, so that a flag can change one of
 # its settings, and `trainer.callbacks` stays free for the user's.
-_CALLBACKS = ("validation", "best_checkpoint", "last_checkpoint", "progress", "writer")
+_CALLBACKS = ("progress", "writer", "validation", "best_checkpoint", "last_checkpoint")
 # They describe one call, not the run, and stay out of config.yaml and the checkpoints.
 _CALL_KEYS = ("config", "out", "overwrite", "ckpt_path", "input", "input_key")
 
@@ -53,7 +53,9 @@ class Command(LightningCLI):
         asks = any(re.match(r"-h$|--(.*\.)?help|--print_config", arg) for arg in args)
         if not asks and stage != "fit" and not self.ckpt_path:
             raise InputError(f"{stage} needs a model. Give --ckpt_path RUN/checkpoints/best.ckpt.")
-        if not asks and not any("model" in layer.args[0] or "model" in layer.settings for layer in self._layers):
+        if not asks and not any(
+            "model" in layer.args[0] or "model" in layer.settings for layer in self._layers
+        ):
             raise InputError("fit needs a model. Give a config, such as --config ppp.yaml.")
         super().__init__(
             Segmenter,
@@ -72,17 +74,23 @@ class Command(LightningCLI):
         )
 
     def _stored(self) -> list[Layer]:
-        """To go on training takes all of a checkpoint's config. To score, what decides the score."""
+        """Training on takes all of a checkpoint's config. Scoring takes what decides the score."""
         if self.checkpoint is None:
             return []
         config = self.checkpoint[checkpoints.KEY]["config"]
         if self.stage != "fit":
             trainer = {"precision": config["trainer"]["precision"]}
-            config = {"model": config["model"], "validation": config["validation"], "trainer": trainer}
+            config = {
+                "model": config["model"],
+                "validation": config["validation"],
+                "trainer": trainer,
+            }
         return [Layer.of(self.ckpt_path, config)]
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--out", type=str | None, help="The results' folder. Default: under runs/.")
+        parser.add_argument(
+            "--out", type=str | None, help="The results' folder. Default: under runs/."
+        )
         parser.add_argument("--ckpt_path", type=str | None, help="The checkpoint to start from.")
         if self.stage != "fit":
             parser.add_argument("--overwrite", action="store_true", help="Replace earlier results.")
@@ -146,12 +154,15 @@ class Command(LightningCLI):
         own = {name: self.config_init[name] for name in _CALLBACKS}
         if options["enable_progress_bar"] is False:
             del own["progress"]
+        if self.stage == "predict":
+            del own["validation"]
         callbacks = [*callbacks, *_listed(options["callbacks"]), *filter(None, own.values())]
         if options["enable_checkpointing"] is False:
             callbacks = [each for each in callbacks if not isinstance(each, Checkpoint)]
         options.update(
             callbacks=[*callbacks, checkpoints.KeepConfig(self.settings)],
-            logger=options["logger"] is not False and ([*loggers, *_listed(options["logger"])] or False),
+            logger=options["logger"] is not False
+            and ([*loggers, *_listed(options["logger"])] or False),
             plugins=[*_listed(options["plugins"]), checkpoints.SafeCheckpointIO()],
             precision=options["precision"] or devices.best_precision(options["accelerator"]),
             enable_progress_bar=False,
@@ -162,6 +173,8 @@ class Command(LightningCLI):
             trainer = Trainer(**options)
         except (MisconfigurationException, ValueError) as error:
             raise InputError(f"The trainer's settings do not work here: {error}") from None
+        if trainer.world_size > 1:
+            raise InputError("This release runs on one device. Set trainer.devices to 1, or [N].")
         if trainer.strategy.root_device.type == "cpu":
             devices.speed_up_cpu()
         return trainer

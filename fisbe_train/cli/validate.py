@@ -17,6 +17,8 @@ def score_split(stage: str, split: str, args: Sequence[str]) -> None:
         data, overwrite = command.datamodule, command.config.overwrite
         check_free(command.out, FILES, overwrite)
         data.prepare(stage, command.model)
-        check_free(command.out, [f"{sample.name}.zarr" for sample in data.samples[split]], overwrite)
+        check_free(
+            command.out, [f"{sample.name}.zarr" for sample in data.samples[split]], overwrite
+        )
         command.check_apart_from(data.samples[split])
         getattr(command.build_trainer(), stage)(command.model, datamodule=data, verbose=False)

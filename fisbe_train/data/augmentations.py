@@ -124,9 +124,9 @@ class Overlay(Augmentation):
         crop.inside |= other.inside
         crop.partly |= other.partly
         labels = np.concatenate([crop.labels, np.zeros_like(other.labels)])
-        layer, *voxel = np.nonzero(other.labels)
-        first_free = np.count_nonzero(crop.labels[:, *voxel], axis=0)
-        labels[first_free + layer, *voxel] = other.labels[layer, *voxel] + crop.labels.max()
+        layer, z, y, x = np.nonzero(other.labels)
+        first_free = np.count_nonzero(crop.labels[:, z, y, x], axis=0)
+        labels[first_free + layer, z, y, x] = other.labels[layer, z, y, x] + crop.labels.max()
         crop.labels = used_layers(labels)
 
 

@@ -30,8 +30,8 @@ def cached(source: Path, what: str, compute: Callable[[], Arrays]) -> Arrays:
         pass  # absent or damaged: build it again
     arrays = compute()
     try:
-        with replacing(path) as partial, partial.open("wb") as file:
-            np.savez(file, stamp=stamp, allow_pickle=False, **arrays)
+        with replacing(path) as partial, partial.open("wb") as new:
+            np.savez(new, stamp=stamp, allow_pickle=False, **arrays)
     except OSError as error:
         console.warn(f"Cannot cache in {folder} ({error.strerror}). Set FISBE_CACHE to a folder.")
     return arrays

@@ -112,29 +112,29 @@ class FisbeData(LightningDataModule):
         device = self._trainer.strategy.root_device.type
         workers = self.num_workers
         if workers is None:  # on a CPU they would take cores from the network
-            workers = 0 if device == "cpu" else min(12, usable_cores() // self._trainer.num_devices - 1)
+            workers = 0 if device == "cpu" else min(12, usable_cores() - 1)
         crops: Any = self.crops(self._seed)
         return DataLoader(
             crops,
             batch_size=self.batch_size,
             sampler=_CropNumbers(self._trainer, self.batch_size),
-            num_workers=max(0, workers),
+            num_workers=workers,
             collate_fn=collate,
             pin_memory=device == "cuda",
         )
 
     def val_dataloader(self) -> DataLoader:
-        return self._dealt("val")
+        return self._whole("val")
 
     def test_dataloader(self) -> DataLoader:
-        return self._dealt("test")
+        return self._whole("test")
 
     def predict_dataloader(self) -> DataLoader:
-        return self._dealt("predict")
+        return self._whole("predict")
 
-    def _dealt(self, split: str) -> DataLoader:
-        """This rank's samples. Lightning's own sampler pads, and would score some twice."""
-        samples: Any = self.samples[split][self._trainer.global_rank :: self._trainer.world_size]
+    def _whole(self, split: str) -> DataLoader:
+        """The samples themselves, unread: a model reads them tile by tile."""
+        samples: Any = self.samples[split]
         return DataLoader(samples, batch_size=None, collate_fn=_unchanged)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
@@ -148,12 +148,11 @@ def _unchanged(sample: Any) -> Any:
 
 
 class _CropNumbers:
-    """This rank's crop numbers, from where training stands."""
+    """The numbers of the crops, from where training stands. A checkpoint may be loaded late."""
 
     def __init__(self, trainer: Trainer, batch_size: int) -> None:
         self.trainer, self.batch_size = trainer, batch_size
 
     def __iter__(self) -> Iterator[int]:
-        trainer = self.trainer
-        done = trainer.global_step * trainer.accumulate_grad_batches * self.batch_size
-        return count(done * trainer.world_size + trainer.global_rank, trainer.world_size)
+        batches = self.trainer.global_step * self.trainer.accumulate_grad_batches
+        return count(batches * self.batch_size)

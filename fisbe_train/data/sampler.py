@@ -40,7 +40,7 @@ class _Chunks(LRUCache):
 class CropSampler:
     """Crop number `n` depends on the seed and on `n` alone.
 
-    So the number of workers changes nothing, no two workers or ranks repeat each other, and a
+    So the number of workers changes nothing, no two workers repeat each other, and a
     resumed run goes on with new crops.
     """
 

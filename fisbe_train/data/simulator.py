@@ -57,11 +57,13 @@ def _grow_neuron(shape: Shape, through: np.ndarray | None, rng: np.random.Genera
         _tube(np.concatenate(paths), radius, shape),
         _tube(paths[0][-1:], rng.uniform(3.5, 5.5), shape),
     )
-    wanted = min(_SMALLEST_NEURON, np.prod(shape) // 20)
+    wanted = min(_SMALLEST_NEURON, int(np.prod(shape)) // 20)
     branches = rng.integers(2, 5)
     while len(paths) < 2 + branches or len(voxels) < wanted:
         fork = rng.choice(paths[rng.integers(len(paths))])
-        paths.append(_wander(fork, rng.standard_normal(3), rng.uniform(0.2, 0.6) * length, shape, rng))
+        paths.append(
+            _wander(fork, rng.standard_normal(3), rng.uniform(0.2, 0.6) * length, shape, rng)
+        )
         voxels = np.union1d(voxels, _tube(paths[-1], rng.uniform(1.2, radius), shape))
     return voxels
 

@@ -41,7 +41,11 @@ def read_split_list(path: str | Path) -> dict[str, Place]:
         if not line or line.startswith("#"):
             continue
         words = set(re.findall(r"[a-z]+", line.lower()))
-        if line.lower() in (*SUBSETS, *SPLITS) or line.endswith(":") or "samples for" in line.lower():
+        if (
+            line.lower() in (*SUBSETS, *SPLITS)
+            or line.endswith(":")
+            or "samples for" in line.lower()
+        ):
             if not words & {*SUBSETS, *SPLITS, "validation"}:
                 raise InputError(
                     f"{path}, line {number}: the heading '{line}' is unknown. "

@@ -51,7 +51,9 @@ class Metrics(dict[str, Any]):
         if overwrite or not path.exists():
             write_text(path, text)
         elif path.read_bytes() != text.encode():
-            console.warn(f"{path} holds other results, and is kept. Set from_scratch to replace it.")
+            console.warn(
+                f"{path} holds other results, and is kept. Set from_scratch to replace it."
+            )
 
 
 def evaluate_file(
@@ -143,7 +145,9 @@ def _rules(criterion: Any, strategy: Any, min_size: int | None) -> Rules:
     return Rules(min_size or 0, criterion, strategy)
 
 
-def _visualize(wanted: bool, stem: str | Path | None, evaluation: Evaluation, overwrite: bool) -> None:
+def _visualize(
+    wanted: bool, stem: str | Path | None, evaluation: Evaluation, overwrite: bool
+) -> None:
     if not wanted:
         return
     if not stem:

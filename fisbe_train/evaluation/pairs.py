@@ -50,7 +50,9 @@ class ArrayPair:
         prediction_key: str | None,
         ndim: int | None,
     ) -> "ArrayPair":
-        predicted = None if prediction is None else open_array(prediction, prediction_key, PREDICTION)
+        predicted = (
+            None if prediction is None else open_array(prediction, prediction_key, PREDICTION)
+        )
         return cls.of(open_array(truth, truth_key, GROUND_TRUTH), predicted, ndim)
 
     def evaluate(self, partly: bool, rules: Rules, dim_ids: np.ndarray | None = None) -> Evaluation:

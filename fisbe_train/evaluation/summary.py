@@ -39,7 +39,7 @@ def write_summary(path: Path, results: Results, columns: Sequence[str]) -> None:
     rows = {name: _row(set_metrics(t.scores(), t), columns) for name, t in tallies.items()}
     pooled = set_metrics(results.sets()["combined"] or {}, Tally.total(tallies.values()))
     values = np.array(list(rows.values()))
-    table = [
+    table: list[list[Any]] = [
         ["sample", *(" ".join(column.split(".")[-2:]) for column in columns)],
         *([name, *row] for name, row in rows.items()),
         ["mean", *values.mean(axis=0).tolist()],

@@ -32,7 +32,9 @@ def probe(
             return _measure(copy.deepcopy(network).train(training).cpu(), channels, shape, "cpu")
     except Exception as error:  # a network can raise anything
         cause = (str(error).splitlines() or [type(error).__name__])[0]
-    sides = sorted(range(max(1, max(shape) - 16), max(shape) + 97), key=lambda s: abs(s - max(shape)))
+    sides = sorted(
+        range(max(1, max(shape) - 16), max(shape) + 97), key=lambda s: abs(s - max(shape))
+    )
     fit = next((side for side in sides if _fits(ghost, channels, side)), None)
     cure = f"Set {setting} to {fit}." if fit else f"Check its in_channels, and {setting}."
     raise InputError(f"The network cannot take {channels} channels of {shape} ({cause}). {cure}")

@@ -16,7 +16,9 @@ def neuron_rows(evaluation: Evaluation) -> list[dict[str, Any]]:
     best = {neuron[pair]: pair for pair in ascending if comparison.score[pair] > 0}
     matched = set(neuron[evaluation.all.matches])
 
-    pieces, merged, partners = defaultdict(list), defaultdict(list), defaultdict(set)
+    pieces: dict[Any, list[Any]] = defaultdict(list)
+    merged: dict[Any, list[Any]] = defaultdict(list)
+    partners: dict[Any, set[Any]] = defaultdict(set)
     for pair in evaluation.split_pairs:
         pieces[neuron[pair]].append(predicted.ids[prediction[pair]])
     for pair in evaluation.merge_pairs:

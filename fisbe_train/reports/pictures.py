@@ -128,7 +128,7 @@ def _paint(voxels: np.ndarray, offsets: np.ndarray, order: np.ndarray, flat: np.
 
 
 def project_image(image: Image) -> np.ndarray:
-    """(Y, X, 3) uint8: the brightest voxel along z in the first three channels, dim parts lifted."""
+    """(Y, X, 3) uint8: the maximum along z of the first three channels, with dim parts lifted."""
     brightest = np.zeros((image.channels, *image.shape[1:]), np.float32)
     for box, block in image.blocks():
         part = brightest[:, *box[1:]]

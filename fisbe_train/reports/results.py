@@ -93,7 +93,9 @@ class Results:
             for name, sample in self.samples.items()
             for row in sample.neurons
         ]
-        write_csv(out / "neurons.csv", [list(rows[0] if rows else ["sample"]), *map(dict.values, rows)])
+        write_csv(
+            out / "neurons.csv", [list(rows[0] if rows else ["sample"]), *map(dict.values, rows)]
+        )
         write_page(out / "report.html", metrics, self.samples)
         drawn = {name: sample.pictures for name, sample in self.samples.items() if sample.pictures}
         for name, pictures in drawn.items():

@@ -52,7 +52,9 @@ class TiffStack:
         with self._lock:
             data = self._file.asarray(key=pages.ravel().tolist(), series=series)
         data = data.reshape(pages.shape + self._page_shape)
-        return data[(..., *stored_box[self._leading :])].transpose(self._order)
+        return data[(slice(None),) * self._leading + stored_box[self._leading :]].transpose(
+            self._order
+        )
 
 
 @contextmanager

@@ -31,7 +31,12 @@ def restrict(patches: Patches, rows: np.ndarray, voxels: VoxelSet) -> np.ndarray
 
 @njit(cache=True, nogil=True)
 def _restrict(
-    source: np.ndarray, rows: np.ndarray, voxels: VoxelSet, values: np.ndarray, start: int, stop: int
+    source: np.ndarray,
+    rows: np.ndarray,
+    voxels: VoxelSet,
+    values: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     window, size = new_window(voxels), voxels.patch_size
     for i in range(start, stop):
@@ -97,7 +102,9 @@ def _vote(
             for x in range(size):
                 for z in range(planes_used[y, x]):
                     for j in range(np.uint64(plane)):
-                        by_dx[x, z, np.uint64(y * size) + j] += sheets[y, x, np.uint64(z * plane) + j]
+                        by_dx[x, z, np.uint64(y * size) + j] += sheets[
+                            y, x, np.uint64(z * plane) + j
+                        ]
                 for j in range(np.uint64(planes_used[y, x] * plane)):
                     sheets[y, x, j] = 0
                 planes_used[y, x] = 0

@@ -93,7 +93,8 @@ def mutex_watershed(graph: Graph) -> np.ndarray:
 @njit(cache=True, nogil=True)
 def _mutex(nodes: int, first: np.ndarray, second: np.ndarray, joins: np.ndarray) -> np.ndarray:
     parent = np.arange(nodes)
-    rivals = [{node} for node in parent]  # by root: the roots that it cannot join, itself included
+    # By root: the roots that it cannot join, itself included.
+    rivals = [{node} for node in range(nodes)]
     for edge in range(len(joins)):
         a, b = _root(parent, first[edge]), _root(parent, second[edge])
         if b in rivals[a]:

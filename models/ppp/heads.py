@@ -35,7 +35,9 @@ class PairwiseHead(nn.Module):
 
     def __init__(self, features: int, size: int, width: int = 64, dimensions: int = 8) -> None:
         super().__init__()
-        self.embed = nn.Sequential(nn.Linear(features, width), nn.ReLU(), nn.Linear(width, dimensions))
+        self.embed = nn.Sequential(
+            nn.Linear(features, width), nn.ReLU(), nn.Linear(width, dimensions)
+        )
         self.bias = nn.Parameter(torch.full((size**3,), 4.0))
 
     def encode(self, features: torch.Tensor) -> torch.Tensor:

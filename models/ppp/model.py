@@ -112,9 +112,14 @@ class PatchPerPix(Segmenter):
 
         # Not divided by the summed weights: that would undo them in a partly labeled batch.
         numinst_loss = (errors * weights.flatten()).mean()
-        return {"numinst_loss": numinst_loss, "patch_loss": self._patch_loss(batch, features, classes)}
+        return {
+            "numinst_loss": numinst_loss,
+            "patch_loss": self._patch_loss(batch, features, classes),
+        }
 
-    def _patch_loss(self, batch: Batch, features: torch.Tensor, classes: torch.Tensor) -> torch.Tensor:
+    def _patch_loss(
+        self, batch: Batch, features: torch.Tensor, classes: torch.Tensor
+    ) -> torch.Tensor:
         single = classes == 1  # the patch of an overlap voxel has no one answer
         voxels = single.nonzero()
         chosen = torch.randperm(len(voxels), device=voxels.device)[: self.max_patches]
@@ -128,7 +133,9 @@ class PatchPerPix(Segmenter):
         if isinstance(self.head, PairwiseHead):
             known = neighbors >= 0
         weights = known * torch.where(~same & (neighbors >= 0), self.different_weight, 1.0)
-        errors = functional.binary_cross_entropy_with_logits(logits, same.float(), weights, reduction="sum")
+        errors = functional.binary_cross_entropy_with_logits(
+            logits, same.float(), weights, reduction="sum"
+        )
         return errors / known.sum().clamp(min=1)
 
     def infer(self, volume: Volume) -> Patches:

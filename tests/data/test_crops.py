@@ -94,7 +94,9 @@ def test_a_crop_reads_only_its_own_chunks(cache_mb, tmp_path, monkeypatch):
     assert 0 < sum(sizes) <= 27 * 3 * 8**3
 
 
-def test_the_index_is_built_once_outside_the_data_and_again_when_labels_change(tmp_path, monkeypatch):
+def test_the_index_is_built_once_outside_the_data_and_again_when_labels_change(
+    tmp_path, monkeypatch
+):
     root, cache = painted(tmp_path / "data", blobs(0, 3)), tmp_path / "cache"
     monkeypatch.setenv("FISBE_CACHE", str(cache))
     builds, build = [], index_module._build

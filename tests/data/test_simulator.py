@@ -36,6 +36,8 @@ def test_the_command_writes_fisbes_layout(root, refused):
         sample = zarr.open_group(root / subset / "val" / f"sim_{subset}_val_0.zarr", mode="r")
         raw, labels = sample["volumes/raw"], sample["volumes/gt_instances"]
         assert (raw.shape, raw.dtype, labels.dtype) == ((3, 32, 36, 40), np.uint16, np.uint8)
-        assert [np.unique(layer).tolist() for layer in labels[...]] == [[0, k + 1] for k in range(count)]
+        assert [np.unique(layer).tolist() for layer in labels[...]] == [
+            [0, k + 1] for k in range(count)
+        ]
         assert labels.attrs["dim_neurons"] == [3] * (count == 3)
     assert "already holds" in refused("simulate", "--out", root)

@@ -3,7 +3,10 @@ import pytest
 from fisbe_train.data.splits import Place, read_split_list
 from fisbe_train.errors import InputError
 
-LIST = "(1) samples for FlyLight completely:\n\ntest:\na.1\n\n(2) samples for FlyLight partly:\nval:\nb\n"
+LIST = (
+    "(1) samples for FlyLight completely:\n\ntest:\na.1\n\n"
+    "(2) samples for FlyLight partly:\nval:\nb\n"
+)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -16,7 +19,11 @@ def test_a_split_list_as_editors_save_it(encoding, ending, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("a\n", "line 1.*before any subset"), (LIST + "a.1", "line 9.*two places"), ("", "no samples")],
+    [
+        ("a\n", "line 1.*before any subset"),
+        (LIST + "a.1", "line 9.*two places"),
+        ("", "no samples"),
+    ],
 )
 def test_a_bad_split_list_is_refused(text, cause, tmp_path):
     (tmp_path / "list.txt").write_text(text)

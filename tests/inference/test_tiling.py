@@ -62,7 +62,9 @@ def test_tiled_prediction_equals_whole_volume_prediction(head, volume):
     with torch.inference_mode():
         models[0].foreground_threshold = 0
         chances = np.sort(models[0].infer(volume).foreground)[-2500:-2000]
-        widest = np.diff(chances).argmax()  # so that no voxel is a rounding error from the threshold
+        widest = np.diff(
+            chances
+        ).argmax()  # so that no voxel is a rounding error from the threshold
         for model in models:
             model.foreground_threshold = chances[widest : widest + 2].mean()
         tiled, whole = (model.infer(volume) for model in models)
@@ -73,7 +75,7 @@ def test_tiled_prediction_equals_whole_volume_prediction(head, volume):
 
 
 def test_a_size_that_does_not_fit_is_refused_with_one_that_does():
-    with pytest.raises(InputError, match="model.tile_size to 140"):
+    with pytest.raises(InputError, match=r"model.tile_size to 140"):
         Tiling.of(UNet(width=1), 3, 141)
     with pytest.raises(InputError, match="in_channels"):
         Tiling.of(UNet(width=1, depth=1), 2, 24)

@@ -28,7 +28,9 @@ def evaluate_cases(shared, official, **rules):
 
 
 def counts(scores):
-    return [[scores["thresholds"][str(t)][key] for key in ("TP", "FP", "FN")] for t in F1_THRESHOLDS]
+    return [
+        [scores["thresholds"][str(t)][key] for key in ("TP", "FP", "FN")] for t in F1_THRESHOLDS
+    ]
 
 
 def assert_agrees(scores, expected):

@@ -30,7 +30,10 @@ def test_scores_equal_their_definitions(seed):
     def cldice(a, b):
         return 2 * inside(a, b) * inside(b, a) / (inside(a, b) + inside(b, a) or 1)
 
-    for criterion, score in (("cldice", cldice), ("iou", lambda a, b: (a & b).sum() / (a | b).sum())):
+    for criterion, score in (
+        ("cldice", cldice),
+        ("iou", lambda a, b: (a & b).sum() / (a | b).sum()),
+    ):
         found = dense_scores(Comparison(instances(truth), instances(predicted), criterion))
         assert found == pytest.approx(np.array([[score(a, b) for b in predicted] for a in truth]))
 

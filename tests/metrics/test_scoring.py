@@ -39,7 +39,9 @@ EDGE_CASES = {
 def test_the_papers_edge_cases(case):
     predicted, *expected, counts = EDGE_CASES[case]
     scores = evaluate(TWO, predicted).scores()
-    assert [scores[key] for key in ("avF1", "C", "clDice_TP", "FS", "FM")] == pytest.approx(expected)
+    assert [scores[key] for key in ("avF1", "C", "clDice_TP", "FS", "FM")] == pytest.approx(
+        expected
+    )
     assert [scores["thresholds"]["0.5"][key] for key in ("TP", "FP", "FN")] == counts
     assert scores["S"] == pytest.approx((expected[0] + expected[1]) / 2)
 
@@ -90,7 +92,9 @@ def test_samples_are_pooled_within_a_set_and_the_sets_are_averaged():
     perfect, missed = evaluate(TWO[:1], TWO[:1]), evaluate(TWO, bars())
     sets = pooled_scores([perfect, missed, evaluate(TWO, TWO, partly=True)])
     assert [sets["completely"][key] for key in ("avF1", "C")] == pytest.approx([0.5, 1 / 3])
-    assert [sets["combined"][key] for key in ("avF1", "C", "tp")] == pytest.approx([0.75, 2 / 3, 0.6])
+    assert [sets["combined"][key] for key in ("avF1", "C", "tp")] == pytest.approx(
+        [0.75, 2 / 3, 0.6]
+    )
     alone = pooled_scores([perfect, missed])
     assert alone["partly"] is None
     assert alone["combined"] == alone["completely"]

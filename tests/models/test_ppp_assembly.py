@@ -42,7 +42,9 @@ class Slow:
             for center, patch in zip(where, values)
         ]
         self.pairs = [
-            (i, j) for i, j in combinations(range(70), 2) if np.abs(where[i] - where[j]).max() < size
+            (i, j)
+            for i, j in combinations(range(70), 2)
+            if np.abs(where[i] - where[j]).max() < size
         ]
 
     def consensus(self):
@@ -137,7 +139,9 @@ def test_perfect_patches_of_simulated_neurons(cover):
 @pytest.mark.parametrize("cover", ["skeleton", "foreground"])
 def test_perfect_patches_of_the_real_crop(cover, real):
     neurons = read_instances(open_array(next(real.glob("*crop.zarr")), None, GROUND_TRUTH))
-    assert Evaluation(neurons, assemble(perfect_patches(neurons), cover=cover)).scores()["S"] >= 0.85
+    assert (
+        Evaluation(neurons, assemble(perfect_patches(neurons), cover=cover)).scores()["S"] >= 0.85
+    )
 
 
 def test_the_number_of_threads_changes_nothing(monkeypatch):

@@ -21,7 +21,10 @@ def read(path, key=None, ndim=3):
 
 FORMS = {
     "chunked.zarr": (numbered(MASKS), {"chunks": (2, 5, 5, 7)}),
-    "v3.zarr": (numbered(MASKS), {"zarr_format": 3, "chunks": (1, 4, 7, 8), "shards": (1, 8, 14, 16)}),
+    "v3.zarr": (
+        numbered(MASKS),
+        {"zarr_format": 3, "chunks": (1, 4, 7, 8), "shards": (1, 8, 14, 16)},
+    ),
     "bool.zarr": (MASKS, {}),
     "plain.h5": (MASKS.astype(np.uint8) * 255, {}),
     "big-endian.hdf": (numbered(MASKS).astype(">i4"), {"compression": "gzip"}),
@@ -56,7 +59,12 @@ def test_ids_are_the_labels_or_for_masks_the_layers():
     assert read_instances(Array("", np.array([[[0, 2**40, 7]]]))).ids.tolist() == [7, 2**40]
     with_gap = np.stack([MASKS[0], np.zeros_like(MASKS[0]), MASKS[1]])
     assert read_instances(Array("", with_gap)).ids.tolist() == [1, 3]
-    assert read_instances(Array("", np.array([[[[1, 2]]], [[[1, 2]]]]))).ids.tolist() == [1, 2, 3, 4]
+    assert read_instances(Array("", np.array([[[[1, 2]]], [[[1, 2]]]]))).ids.tolist() == [
+        1,
+        2,
+        3,
+        4,
+    ]
 
 
 def test_planes_appended_to_a_tiff_are_a_volume(tmp_path):
@@ -77,7 +85,7 @@ def test_keys(tmp_path):
     path = save(tmp_path / "a.h5", MASKS, "only/one")
     assert len(read(path)) == 3
     save(path, MASKS[:2], "other")
-    with pytest.raises(InputError, match="only/one, other.*ambiguous.*--pred_key"):
+    with pytest.raises(InputError, match=r"only/one, other.*ambiguous.*--pred_key"):
         read(path)
     for wrong in ("wrong", "only", "other/below"):
         with pytest.raises(InputError, match=f"'{wrong}'. It holds only/one, other"):
@@ -88,7 +96,9 @@ def test_keys(tmp_path):
 
 
 @pytest.mark.parametrize("share", [0, 0.3, 0.9])
-@pytest.mark.parametrize("name", ["chunked.zarr", "plain.h5", "plain.tif", "deflated.tif", "imagej.tif"])
+@pytest.mark.parametrize(
+    "name", ["chunked.zarr", "plain.h5", "plain.tif", "deflated.tif", "imagej.tif"]
+)
 def test_a_truncated_file_is_named(name, share, tmp_path):
     array, options = FORMS[name]
     path = save(tmp_path / name, array, **options)
@@ -112,5 +122,5 @@ def test_images_that_cannot_be_used_are_refused(tmp_path):
         Image(save(tmp_path / "last.h5", np.moveaxis(RAW, 0, -1), "raw"))
     with h5py.File(tmp_path / "nan.h5", "w") as file:
         file["raw"] = RAW * np.nan
-    with pytest.raises(InputError, match="nan.h5.*NaN"):
+    with pytest.raises(InputError, match=r"nan.h5.*NaN"):
         Image(tmp_path / "nan.h5").read((0, 0, 0), (2, 2, 2))

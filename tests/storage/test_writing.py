@@ -29,7 +29,9 @@ def test_a_prediction_is_zarr_2_with_each_instance_whole_in_one_layer(tmp_path):
 @pytest.mark.parametrize("number", [0, 300, 70_000])
 def test_any_number_of_instances_keeps_its_ids(number, tmp_path):
     shape = (2, 200, 200)
-    write_prediction(tmp_path / "a.zarr", Instances.from_sizes(shape, np.arange(number), np.ones(number)))
+    write_prediction(
+        tmp_path / "a.zarr", Instances.from_sizes(shape, np.arange(number), np.ones(number))
+    )
     stored = zarr.open(tmp_path / "a.zarr", mode="r")["volumes/pred_instances"][...]
     assert stored.shape == (1, *shape)
     assert np.array_equal(stored[stored > 0], np.arange(1, number + 1))
@@ -38,7 +40,9 @@ def test_any_number_of_instances_keeps_its_ids(number, tmp_path):
 @given(st.sets(st.sampled_from(list(combinations(range(6), 2)))))
 def test_layers_are_as_few_as_the_overlaps_allow(edges):
     edges = list(edges)
-    voxels = [[20 + node, *(i for i, edge in enumerate(edges) if node in edge)] for node in range(6)]
+    voxels = [
+        [20 + node, *(i for i, edge in enumerate(edges) if node in edge)] for node in range(6)
+    ]
     layers = assign_layers(Instances.from_voxels((1, 1, 30), voxels))
 
     def proper(colors):

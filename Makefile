@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DEMO := demo/run-$(shell date +%Y%m%d-%H%M%S)
+
+.PHONY: install demo test lint
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+demo/data/completely: | install
+	$(BIN)/fisbe-train simulate --out demo/data
+
+demo: install demo/data/completely
+	$(BIN)/fisbe-train fit --config ppp-small.yaml --data.root demo/data --out $(DEMO) \
+		--trainer.max_steps 700 --trainer.val_check_interval 350 --wandb.mode offline
+	$(BIN)/fisbe-train test --ckpt_path $(DEMO)/checkpoints/best.ckpt --data.root demo/data \
+		--out $(DEMO)/test
+	@echo "These are scores on simulated volumes, not FISBe scores."
+
+test: install
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fisbe_train models callbacks

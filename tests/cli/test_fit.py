@@ -1,0 +1,225 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+from fisbe_train import checkpoints, load_model
+from fisbe_train.cli import main
+from fisbe_train.cli.layers import packaged_configs
+from fisbe_train.data.augmentations import Augmentation
+from fisbe_train.tracking import Tracker, Wandb
+
+from helpers import TINY, metrics_in, save
+
+QUICK = [*TINY, "--wandb.mode", "disabled", "--trainer.max_steps", 2]
+
+
+def logged(run, key):
+    with (run / "metrics.csv").open() as file:
+        return [float(row[key]) for row in csv.DictReader(file) if row[key]]
+
+
+def weights(run):
+    state = torch.load(run / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
+    return torch.cat([tensor.flatten().float() for tensor in state.values()])
+
+
+def test_a_run_learns_and_ends_with_a_validation(run):
+    assert len(logged(run, "val/S")) == len(logged(run, "val/partly/C")) == 3
+    assert max(logged(run, "val/S")) > 0.2
+    assert logged(run, "train/loss")
+    assert sorted(path.name for path in (run / "checkpoints").iterdir()) == [
+        "best.ckpt",
+        "last.ckpt",
+    ]
+    assert torch.load(run / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 100
+
+
+def test_the_best_checkpoint_gives_the_best_score_again(run, root, tmp_path):
+    best = run / "checkpoints/best.ckpt"
+    assert main(["validate", "--ckpt_path", best, "--data.root", root, "--out", tmp_path]) == 0
+    assert metrics_in(tmp_path)["combined"]["S"] == pytest.approx(max(logged(run, "val/S")))
+
+
+def test_the_offline_wandb_run_holds_the_scores(run):
+    (file,) = run.glob("wandb/offline-run-*/*.wandb")
+    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
+    lines = subprocess.run(command, capture_output=True, check=True, text=True).stdout.splitlines()
+    history = {}
+    for record in map(json.loads, lines):
+        for item in record.get("record", record).get("history", {}).get("item", []):
+            key = item.get("key") or item.get("nested_key", item.get("nestedKey"))[0]
+            history.setdefault(key, []).append(
+                json.loads(item.get("value_json") or item["valueJson"])
+            )
+    for key in ("val/S", "val/avF1", "val/C", "val/FS", "val/FM", "val/completely/S", "train/loss"):
+        assert history[key] == pytest.approx(logged(run, key))
+
+
+def test_without_a_key_wandb_goes_offline_and_says_how_to_upload(tmp_path, monkeypatch, capsys):
+    monkeypatch.delenv("WANDB_MODE")
+    for name in ("HOME", "NETRC"):
+        monkeypatch.setenv(name, str(tmp_path / name))
+    assert Wandb().resolved_mode() == Wandb(mode="online").resolved_mode() == "offline"
+    tracker = Tracker(Wandb(), tmp_path, {})
+    tracker.log_metrics({"val/S": 0.5}, 1)
+    tracker.finish()
+    assert f"wandb sync {next(tmp_path.glob('wandb/offline-run-*'))}" in capsys.readouterr().out
+    (tmp_path / "NETRC").write_text("machine api.wandb.ai login user password not-a-key")
+    assert Wandb().resolved_mode() == "online"
+
+
+def test_training_goes_on_when_wandb_fails(root, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("wandb.init", lambda **_: 1 / 0)
+    assert (
+        main(["fit", *QUICK, "--wandb.mode", "offline", "--data.root", root, "--out", tmp_path])
+        == 0
+    )
+    assert capsys.readouterr().err.count("W&B failed") == 1
+    assert logged(tmp_path, "val/S")
+
+
+def test_the_saved_config_repeats_the_run_and_another_seed_does_not(root, tmp_path, monkeypatch):
+    a, b, c = (tmp_path / name for name in "abc")
+    monkeypatch.setenv("FISBE_ROOT", str(root))
+    assert main(["fit", *QUICK, "--out", a]) == 0
+    assert yaml.safe_load((a / "config.yaml").read_text())["format_version"] == 1
+    assert main(["fit", "--config", a / "config.yaml", "--out", b, "--data.num_workers", 1]) == 0
+    assert main(["fit", "--config", a / "config.yaml", "--out", c, "--seed_everything", 1]) == 0
+    assert torch.equal(weights(a), weights(b))
+    assert not torch.equal(weights(a), weights(c))
+
+
+class Record(Augmentation):
+    drawn = []  # noqa: RUF012
+
+    def change(self, crop, rng, draw):
+        self.drawn.append(rng.random())
+
+
+def test_going_on_from_a_checkpoint_draws_new_crops(root, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "recording", sys.modules[__name__])
+    monkeypatch.setattr(Record, "__module__", "recording")
+    record = ["--data.augmentations", '[{"class_path": "recording.Record"}]', "--data.root", root]
+    assert main(["fit", *QUICK, *record, "--out", tmp_path / "a"]) == 0
+    first, Record.drawn[:] = Record.drawn[:4], []
+    last = ["--ckpt_path", tmp_path / "a/checkpoints/last.ckpt"]
+    assert main(["fit", *last, "--trainer.max_steps", 4, "--out", tmp_path / "b"]) == 0
+    assert len(Record.drawn) >= 4
+    assert not set(first) & set(Record.drawn)
+    assert checkpoints.read_checkpoint(tmp_path / "b/checkpoints/best.ckpt")["global_step"] == 4
+
+
+SHRUNK = {
+    "ppp.yaml": [
+        *("--model.backbone.width", 2, "--model.backbone.growth", 1, "--model.tile_size", 132),
+        *("--data.crop_size", 100, "--data.batch_size", 1, "--trainer.precision", "32-true"),
+    ]
+}
+
+
+@pytest.mark.parametrize("name", sorted(set(packaged_configs()) - {"base.yaml"}))
+def test_every_shipped_config_trains_and_validates(name, root, tmp_path):
+    flags = ["--trainer.max_steps", 1, "--wandb.mode", "disabled", *SHRUNK.get(name, [])]
+    assert main(["fit", "--config", name, "--data.root", root, "--out", tmp_path, *flags]) == 0
+    assert len(logged(tmp_path, "val/S")) == 1
+    assert load_model(tmp_path / "checkpoints/best.ckpt").patch_size == 7
+
+
+BACKBONES = {
+    "monai.networks.nets.UNet": {
+        **{"spatial_dims": 3, "in_channels": 3, "out_channels": 4},
+        **{"channels": [4, 8], "strides": [2]},
+    },
+    "own_network.Net": {"features": 5},
+}
+OWN_NETWORK = """
+from torch import nn
+
+class Net(nn.Conv3d):
+    def __init__(self, features: int):
+        super().__init__(3, features, 3)
+"""
+
+
+@pytest.mark.parametrize("name", BACKBONES)
+def test_another_network_replaces_the_unet_in_yaml(name, root, tmp_path, monkeypatch):
+    (tmp_path / "own_network.py").write_text(OWN_NETWORK)
+    monkeypatch.syspath_prepend(tmp_path)
+    backbone = {"class_path": name, "init_args": BACKBONES[name]}
+    config = {"model": {"init_args": {"backbone": backbone, "tile_size": 48}}}
+    (tmp_path / "own.yaml").write_text(yaml.safe_dump(config))
+    flags = ["--config", tmp_path / "own.yaml", "--data.root", root, "--out", tmp_path / "run"]
+    assert main(["fit", *QUICK, *flags]) == 0
+    model = load_model(tmp_path / "run/checkpoints/best.ckpt")
+    assert type(model.backbone).__module__.startswith(name.split(".")[0])
+
+
+def test_a_network_that_calls_everything_foreground_is_scored_as_missed(tmp_path, capsys):
+    assert main(["simulate", "--out", tmp_path, "--size", 66, "--train", 1, "--test", 0]) == 0
+    flags = ["--model.foreground_threshold", 0, "--data.root", tmp_path, "--out", tmp_path / "run"]
+    assert main(["fit", *QUICK, *flags]) == 0
+    assert capsys.readouterr().err.count("counts as wholly missed. More than 250,000") == 2
+    assert logged(tmp_path / "run", "val/S") == [0]
+
+
+def remove(pattern):
+    return lambda root: [shutil.rmtree(path) for path in list(root.glob(pattern))]
+
+
+def overwrite(key, shape):
+    return lambda root: save(
+        next(root.glob("partly/val/*")), np.zeros(shape, np.uint8), f"volumes/{key}"
+    )
+
+
+BAD_DATA = {
+    "missing": (shutil.rmtree, "data does not exist. Set --data.root"),
+    "empty": (remove("*"), "has no train samples"),
+    "no val": (remove("*/val"), "has no val samples"),
+    "no labels": (remove("partly/train/*/volumes/gt_instances"), "train_0.zarr has no labels"),
+    "no image": (remove("partly/val/*/volumes/raw"), "val_0.zarr has no image"),
+    "blank labels": (overwrite("gt_instances", (1, 32, 36, 40)), "val_0.zarr has no labels"),
+    "shapes": (
+        overwrite("gt_instances", (2, 32, 36, 41)),
+        "(32, 36, 40), and the labels (32, 36, 41)",
+    ),
+    "channels": (overwrite("raw", (2, 32, 36, 40)), "val_0.zarr has 2 channels"),
+}
+
+
+@pytest.mark.parametrize("case", BAD_DATA)
+def test_bad_data_is_refused_before_anything_is_written(case, root, tmp_path, refused):
+    damage, message = BAD_DATA[case]
+    damage(shutil.copytree(root, tmp_path / "data"))
+    assert message in refused(
+        "fit", *QUICK, "--data.root", tmp_path / "data", "--out", tmp_path / "run"
+    )
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_folder_that_holds_a_run_is_left_alone(run, root, refused):
+    before = {path: path.read_bytes() for path in run.glob("*.*")}
+    assert "already holds a run" in refused("fit", *QUICK, "--data.root", root, "--out", run)
+    assert before == {path: path.read_bytes() for path in run.glob("*.*")}
+
+
+def test_a_loss_that_is_no_number_stops_the_run(root, tmp_path, refused):
+    flags = [
+        "--model.learning_rate",
+        1e30,
+        "--trainer.max_steps",
+        9,
+        "--last_checkpoint.every_n_steps",
+        1,
+    ]
+    assert "The loss is nan" in refused(
+        "fit", *QUICK, *flags, "--data.root", root, "--out", tmp_path
+    )
+    assert weights(tmp_path).isfinite().all()

@@ -1,0 +1,49 @@
+from io import BytesIO
+
+import numpy as np
+import PIL.Image
+import pytest
+
+from fisbe_train.metrics.scoring import Evaluation, Rules
+from fisbe_train.reports.pictures import draw_sample, error_masks, project_image
+from fisbe_train.reports.tables import write_csv
+from fisbe_train.storage.images import Image
+
+from helpers import bars, instances, save
+
+TRUTH = bars((3, 0, 100), (9, 0, 100), (12, 0, 50), (15, 0, 100))
+PREDICTED = bars((18, 0, 30), (3, 0, 60), (3, 60, 90), (9, 0, 100))
+PREDICTED[3] |= TRUTH[2]
+EVALUATION = Evaluation(instances(TRUTH), instances(PREDICTED), rules=Rules(0))
+
+
+def test_each_kind_of_error_is_marked_where_it_is():
+    expected = {
+        "false positive": bars((18, 0, 30)),
+        "false merge": PREDICTED[3:],
+        "false split": bars((3, 60, 90)),
+        "missed": bars((3, 90, 100), (12, 0, 50), (15, 0, 100)),
+    }
+    for kind, mask in error_masks(EVALUATION).items():
+        assert np.array_equal(mask, expected[kind].any((0, 1))), kind
+
+
+def test_only_a_true_positive_has_the_color_of_its_neuron():
+    panels = draw_sample(EVALUATION, None).panels
+    truth, predicted = (np.array(PIL.Image.open(BytesIO(panels[k]))) for k in list(panels)[:2])
+    assert truth[3, 10].tolist() == predicted[3, 10].tolist() != predicted[3, 70].tolist()
+
+
+def test_the_image_is_projected_across_chunks(tmp_path):
+    raw = np.zeros((3, 8, 4, 4), np.uint16)
+    raw[0, 1, 0, 0] = raw[2, 7, 3, 2] = 500
+    picture = project_image(
+        Image(save(tmp_path / "a.zarr", raw, "volumes/raw", chunks=(2, 3, 2, 2)))
+    )
+    assert np.argwhere(picture).tolist() == [[0, 0, 0], [3, 2, 2]]
+
+
+@pytest.mark.parametrize("name", ["=A1", "+x", "-x", "@x", " =x", "007", "1E5", "2020-01-02"])
+def test_names_stay_text_in_a_spreadsheet(name, tmp_path):
+    write_csv(tmp_path / "a.csv", [[name, "R14A02-20180905_65_A6", -1]])
+    assert (tmp_path / "a.csv").read_text() == f"'{name},R14A02-20180905_65_A6,-1\n"

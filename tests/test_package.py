@@ -1,0 +1,44 @@
+import ast
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import fisbe_train
+
+CLONE = Path(__file__).resolve().parents[1]
+
+
+def test_the_core_imports_neither_models_nor_callbacks():
+    imported = {
+        node.module
+        for file in (CLONE / "fisbe_train").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom)
+    }
+    assert "fisbe_train.instances" in imported
+    assert not [name for name in imported if name.split(".")[1:2] in (["models"], ["callbacks"])]
+
+
+def test_every_folder_of_code_is_packaged():
+    settings = tomllib.loads((CLONE / "pyproject.toml").read_text(encoding="utf-8"))
+    found = {
+        ".".join(("fisbe_train", *file.parent.relative_to(CLONE).parts)).replace(
+            "fisbe_train.fisbe_train", "fisbe_train"
+        )
+        for top in ("fisbe_train", "models", "callbacks", "configs")
+        for file in (CLONE / top).rglob("__init__.py")
+    }
+    assert found == set(settings["tool"]["setuptools"]["packages"])
+
+
+def test_python_started_in_the_clone_finds_the_configs_without_an_editable_install():
+    command = [sys.executable, "-S", "-c", "import fisbe_train.configs, fisbe_train.models"]
+    subprocess.run(command, cwd=CLONE, check=True)
+
+
+def test_the_public_api_is_what_the_docs_list():
+    docs = (CLONE / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in fisbe_train.__all__:
+        assert getattr(fisbe_train, name).__name__ == name
+        assert f"`{name}" in docs
