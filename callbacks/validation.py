@@ -32,12 +32,6 @@ class VolumeValidation(SampleCallback):
         self.results = Results(self.rules)
         self._best: dict[str, Any] = {}
 
-    def state_dict(self) -> dict[str, Any]:
-        return self._best
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._best = state_dict
-
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # which makes Lightning validate once more

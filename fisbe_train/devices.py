@@ -2,6 +2,8 @@
 
 import ctypes
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import torch
@@ -18,9 +20,18 @@ def best_precision(accelerator: Any) -> Literal["bf16-mixed", "32-true"]:
     return "bf16-mixed" if native else "32-true"
 
 
-def speed_up_cpu() -> None:
-    """Remove two hidden costs of running a network on a CPU. This changes the whole process."""
+@contextmanager
+def denormals_flushed() -> Iterator[None]:
+    """Denormal floats slow a CPU down many times over. Threads started within inherit this."""
     torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+def keep_freed_memory() -> None:
+    """Spare CPU training the page faults of each step. This lasts as long as the process."""
     if platform.libc_ver()[0] == "glibc":
         # By default each large tensor is mapped afresh, and faults in page by page, every step.
         trim_threshold, mmap_threshold = -1, -3

@@ -15,7 +15,7 @@ from fisbe_train.evaluation.pairs import ArrayPair, image_beside
 from fisbe_train.metrics.statistics import stability
 from fisbe_train.reports.results import FILES, Results
 from fisbe_train.reports.tables import print_scores
-from fisbe_train.storage.files import check_free, write_json
+from fisbe_train.storage.files import check_free, sample_name, write_json
 
 
 def main(args: Sequence[str]) -> None:
@@ -71,12 +71,7 @@ class _Run:
         """Refuse what can be refused before a voxel is read."""
         for pair in pairing.pairs:
             _open(pair, options)
-        stems = {
-            pair.name: out
-            / evalinstseg.file_stem(file, options.pred_key, options.suffix, options.rules)
-            for pair in pairing.pairs
-            if options.legacy and (file := pair.prediction or pair.truth)
-        }
+        stems = _toml_stems(pairing.pairs, options, out) if options.legacy else {}
         check_free(out, [f"{stem.name}.toml" for stem in stems.values()], options.overwrite)
         if stems and not options.overwrite and any((out / name).exists() for name in FILES):
             # Scripts call evalinstseg in a loop over samples, with one folder for all.
@@ -110,6 +105,18 @@ class _Run:
             columns = options.summary or summary.FLYLIGHT_COLUMNS
             summary.write_summary(self.summary_path, results, columns)
         return results
+
+
+def _toml_stems(pairs: list[Pair], options: Namespace, out: Path) -> dict[str, Path]:
+    """Named after the predictions, as in evalinstseg. If those names repeat, after the samples."""
+    files = [pair.prediction or pair.truth for pair in pairs]
+    if len(set(map(sample_name, files))) < len(files):
+        files = [pair.truth for pair in pairs]
+    return {
+        pair.name: out
+        / evalinstseg.file_stem(file, options.pred_key, options.suffix, options.rules)
+        for pair, file in zip(pairs, files)
+    }
 
 
 def _open(pair: Pair, options: Namespace) -> ArrayPair:

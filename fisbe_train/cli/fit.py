@@ -7,7 +7,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 from fisbe_train import console
 from fisbe_train.cli.layers import CONFIG_FORMAT
-from fisbe_train.cli.lightning import Command, quiet_lightning
+from fisbe_train.cli.lightning import Command, running
 from fisbe_train.errors import InputError
 from fisbe_train.storage.files import check_writable, write_text
 from fisbe_train.tracking import Tracker
@@ -16,7 +16,7 @@ _RUN_FILES = ("config.yaml", "metrics.csv", "checkpoints")
 
 
 def main(args: Sequence[str]) -> None:
-    with quiet_lightning():
+    with running():
         fit(Command("fit", args))
 
 

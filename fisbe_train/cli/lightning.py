@@ -123,7 +123,7 @@ class Command(LightningCLI):
         """The checkpoint is a layer instead, so that the user's flags win over it."""
 
     def instantiate_classes(self) -> None:
-        dumped = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        dumped = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         self.settings = {key: value for key, value in dumped.items() if key not in _CALL_KEYS}
         named = f"runs/{self.stage}-{time.strftime('%Y%m%d-%H%M%S')}"
         self.out = Path(self.config.out or named).expanduser()
@@ -176,7 +176,7 @@ class Command(LightningCLI):
         if trainer.world_size > 1:
             raise InputError("This release runs on one device. Set trainer.devices to 1, or [N].")
         if trainer.strategy.root_device.type == "cpu":
-            devices.speed_up_cpu()
+            devices.keep_freed_memory()
         return trainer
 
 
@@ -191,12 +191,12 @@ def _listed(value: Any) -> list[Any]:
 
 
 @contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Leave out Lightning's tips, and its warnings about what is done here on purpose."""
+def running() -> Iterator[None]:
+    """Around a command. It leaves out Lightning's tips, and warnings about what is on purpose."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        for text in ("does not have many workers", "exists and is not empty", "LeafSpec"):
+    with warnings.catch_warnings(), devices.denormals_flushed():
+        for text in ("does not have many workers", "exists and is not empty", "LeafSpec", "dirpath has changed"):
             warnings.filterwarnings("ignore", f".*{text}")
         try:
             for logger in loggers:

@@ -8,7 +8,7 @@ from rich import box
 from rich.table import Table
 
 from fisbe_train import console
-from fisbe_train.cli.lightning import Command, quiet_lightning
+from fisbe_train.cli.lightning import Command, running
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
 from fisbe_train.metrics.scoring import BENCHMARK
@@ -17,7 +17,7 @@ from fisbe_train.storage.images import Image
 
 
 def main(args: Sequence[str]) -> int:
-    with quiet_lightning():
+    with running():
         command = Command("predict", args)
         config, data = command.config, command.datamodule
         if not config.input:

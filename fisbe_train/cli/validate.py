@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fisbe_train.cli.lightning import Command, quiet_lightning
+from fisbe_train.cli.lightning import Command, running
 from fisbe_train.reports.results import FILES
 from fisbe_train.storage.files import check_free
 
@@ -12,7 +12,7 @@ def main(args: Sequence[str]) -> None:
 
 
 def score_split(stage: str, split: str, args: Sequence[str]) -> None:
-    with quiet_lightning():
+    with running():
         command = Command(stage, args)
         data, overwrite = command.datamodule, command.config.overwrite
         check_free(command.out, FILES, overwrite)

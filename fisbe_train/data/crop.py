@@ -34,8 +34,17 @@ class Crop:
 
 def lattice(shape: Shape) -> np.ndarray:
     """(3, z, y, x) float64: a coarse grid over a crop, as offsets from its voxel `shape // 2`."""
-    axes = [np.arange(0, side + _SPACING, _SPACING, dtype=np.float64) - side // 2 for side in shape]
+    starts = -(np.array(shape) // 2) - _phase(shape)
+    axes = [
+        np.arange(start, side - side // 2 + _SPACING, _SPACING, dtype=np.float64)
+        for start, side in zip(starts, shape)
+    ]
     return np.stack(np.meshgrid(*axes, indexing="ij"))
+
+
+def _phase(shape: Shape) -> np.ndarray:
+    """How far the lattice starts before the crop, so that one of its points is the center."""
+    return -(np.array(shape) // 2) % _SPACING
 
 
 def cut_crop(
@@ -61,7 +70,7 @@ def cut_crop(
     )
     in_box = (points - low[:, None, None, None]).astype(np.float32)
     bounds = np.stack([-low, volume.shape - low])
-    _resample(image, labels, in_box, bounds, crop.image, crop.labels, crop.inside)
+    _resample(image, labels, in_box, _phase(shape), bounds, crop.image, crop.labels, crop.inside)
     crop.labels = used_layers(crop.labels)
     return crop
 
@@ -96,6 +105,7 @@ def _resample(
     image: np.ndarray,
     labels: np.ndarray,
     points: np.ndarray,
+    phase: np.ndarray,
     bounds: np.ndarray,
     new_image: np.ndarray,
     new_labels: np.ndarray,
@@ -106,11 +116,12 @@ def _resample(
     knots = np.empty((3, points.shape[3]), np.float32)
     for z in range(size_z):
         for y in range(size_y):
+            row_z, row_y = (z + phase[0]) / _SPACING, (y + phase[1]) / _SPACING
             for axis in range(3):
                 for knot in range(points.shape[3]):
-                    knots[axis, knot] = _blend_rows(points, axis, z / _SPACING, y / _SPACING, knot)
+                    knots[axis, knot] = _blend_rows(points, axis, row_z, row_y, knot)
             for x in range(size_x):
-                knot, share = x // _SPACING, x % _SPACING / _SPACING
+                knot, share = (x + phase[2]) // _SPACING, (x + phase[2]) % _SPACING / _SPACING
                 at_z = _blend(knots[0, knot], knots[0, knot + 1], share)
                 at_y = _blend(knots[1, knot], knots[1, knot + 1], share)
                 at_x = _blend(knots[2, knot], knots[2, knot + 1], share)

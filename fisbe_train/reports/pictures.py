@@ -22,6 +22,7 @@ MARKS = {
     "false split": "#f0e442",
     "missed": "#ff5a1f",
 }
+_COLORS = 64
 _LONGEST_SIDE = 1200
 _SHEET_PANEL = 512
 
@@ -69,7 +70,7 @@ def draw_sample(evaluation: Evaluation, image: Image | None) -> Pictures:
             console.warn(f"The image is left out of the pictures. {error}")
 
     # A true positive has the color of its neuron.
-    hues = len(truth) + np.arange(len(predicted))
+    hues = len(truth) + predicted.ids % (_COLORS - min(len(truth), _COLORS // 2))
     matches = evaluation.all.matches
     hues[comparison.prediction[matches]] = comparison.neuron[matches]
     neurons = project(truth)
@@ -110,7 +111,7 @@ def _firsts(values: np.ndarray) -> np.ndarray:
 
 def project(instances: Instances, shown: np.ndarray | None = None) -> np.ndarray:
     """(Y, X) the smallest instance along z, so that none hides another, or −1."""
-    order = np.argsort(-instances.sizes, kind="stable")
+    order = np.lexsort((instances.ids, -instances.sizes))
     picture = np.full(instances.shape[-2:], -1, np.int64)
     order = order if shown is None else order[shown[order]]
     _paint(instances.voxels, instances.offsets, order, picture.reshape(-1))
@@ -141,7 +142,9 @@ def project_image(image: Image) -> np.ndarray:
 
 def _colored(projection: np.ndarray, hues: np.ndarray) -> np.ndarray:
     golden = 0.618034  # so that colors with near numbers are far apart
-    palette = [colorsys.hsv_to_rgb(i * golden % 1, (0.8, 0.45)[i // 8 % 2], 1) for i in range(64)]
+    palette = [
+        colorsys.hsv_to_rgb(i * golden % 1, (0.8, 0.45)[i // 8 % 2], 1) for i in range(_COLORS)
+    ]
     colors = (255 * np.array(palette)).astype(np.uint8)[hues % len(palette)]
     return np.concatenate([colors, np.zeros((1, 3), np.uint8)])[projection]
 

@@ -9,6 +9,7 @@ from fisbe_train.instances import Instances
 from .consensus import find_consensus, rank_patches, restrict
 from .cover import cover_foreground, skeleton_and_beyond
 from .graph import build_graph, mutex_watershed, positive_components
+from .paint import paint
 from .patches import Lists, Patches, VoxelSet
 
 Cover = Literal["skeleton", "foreground"]
@@ -24,33 +25,23 @@ def assemble(
     partition: Partition = "mutex_watershed",
 ) -> Instances:
     """See `PatchPerPix` for the settings."""
-    is_foreground = patches.foreground > foreground_threshold
-    is_single = is_foreground & (patches.overlap <= overlap_threshold)
+    rows = np.flatnonzero(patches.foreground > foreground_threshold)
+    is_single = patches.overlap[rows] <= overlap_threshold
     if not is_single.any():
         return Instances.empty(patches.shape)
-    foreground, single = (
-        VoxelSet.of(patches.voxels[chosen], patches.shape, patches.size)
-        for chosen in (is_foreground, is_single)
-    )
-    rows = np.flatnonzero(is_single)
-    values = restrict(patches, rows, single)
+    foreground = VoxelSet.of(patches.voxels[rows], patches.shape, patches.size)
+    single = VoxelSet.of(foreground.voxels[is_single], patches.shape, patches.size)
+    values = restrict(patches, rows[is_single], single)
 
     consensus = find_consensus(single, values, patch_threshold)
     ranks = rank_patches(single, values, consensus, patch_threshold)
     del values
-    ranked = rows[np.argsort(-ranks, kind="stable")]
-    everything = np.ones(len(foreground.voxels), bool)
-    wanted = skeleton_and_beyond(foreground) if cover == "skeleton" else everything
+    ranked = rows[is_single][np.argsort(-ranks, kind="stable")]
+    wanted = skeleton_and_beyond(foreground) if cover == "skeleton" else np.ones(len(rows), bool)
     chosen = cover_foreground(patches, ranked, foreground, wanted, patch_threshold)
-    graph = build_graph(single, consensus, _without_overlaps(chosen, is_single[is_foreground]))
+    graph = build_graph(single, consensus, _without_overlaps(chosen, is_single))
     parts = (mutex_watershed if partition == "mutex_watershed" else positive_components)(graph)
-    return paint(foreground, chosen, parts)
-
-
-def paint(foreground: VoxelSet, chosen: Lists, parts: np.ndarray) -> Instances:
-    """Step 6. An instance is the union of its patches, so two of them can share voxels."""
-    labels = np.repeat(parts, np.diff(chosen.start))
-    return Instances.from_pairs(foreground.shape, labels, foreground.voxels[chosen.items])
+    return paint(patches, foreground, rows, is_single, chosen, parts, patch_threshold)
 
 
 def _without_overlaps(chosen: Lists, is_single: np.ndarray) -> Lists:

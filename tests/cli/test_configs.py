@@ -11,7 +11,7 @@ from helpers import TINY
     ("text", "cause"),
     [
         ("trainr: {max_steps: 3}", "'trainr.max_steps' is unknown. Did you mean 'trainer'?"),
-        ("trainer: {max_step: 3}", "'trainer.max_step' is unknown. Did you mean 'max_steps'?"),
+        ("trainer: {max_step: 3}", "'max_step' is unknown. Did you mean 'max_steps'?"),
         ("model: {init_args: {patch_treshold: 0.3}}", "Did you mean 'patch_threshold'?"),
         ("model: {init_args: {backbone: {init_args: {widht: 3}}}}", "Did you mean 'width'?"),
         (

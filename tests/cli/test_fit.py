@@ -51,15 +51,9 @@ def test_the_offline_wandb_run_holds_the_scores(run):
     (file,) = run.glob("wandb/offline-run-*/*.wandb")
     command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
     lines = subprocess.run(command, capture_output=True, check=True, text=True).stdout.splitlines()
-    history = {}
-    for record in map(json.loads, lines):
-        for item in record.get("record", record).get("history", {}).get("item", []):
-            key = item.get("key") or item.get("nested_key", item.get("nestedKey"))[0]
-            history.setdefault(key, []).append(
-                json.loads(item.get("value_json") or item["valueJson"])
-            )
+    rows = [each["history"]["item"] for each in map(json.loads, lines) if "history" in each]
     for key in ("val/S", "val/avF1", "val/C", "val/FS", "val/FM", "val/completely/S", "train/loss"):
-        assert history[key] == pytest.approx(logged(run, key))
+        assert [row[key] for row in rows if key in row] == pytest.approx(logged(run, key))
 
 
 def test_without_a_key_wandb_goes_offline_and_says_how_to_upload(tmp_path, monkeypatch, capsys):

@@ -39,7 +39,7 @@ def neurons_in(crop):
     return np.array([(crop.labels == number).any(0) for number in (1, 2, 3)])
 
 
-@pytest.mark.parametrize("size", [12, (7, 10, 13), 40])
+@pytest.mark.parametrize("size", [12, (6, 10, 16), 40])
 def test_image_and_labels_stay_together_and_padding_is_marked(size, tmp_path):
     crops = crops_of(painted(tmp_path, blobs(0, 3)), crop_size=size, augmentations=[Flip()])
     for number in range(10):

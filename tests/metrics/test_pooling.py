@@ -62,6 +62,7 @@ def test_the_sets_are_drawn_apart_and_one_sample_gives_no_interval():
 def test_stability_uses_the_population_deviation():
     sets = [tally(coverage).scores() for coverage in (0.2, 0.6)]
     result = stability([{"combined": each, "completely": each, "partly": None} for each in sets])
-    assert result["combined"]["C"] == pytest.approx({"mean": 0.4, "std": 0.2, "runs": [0.2, 0.6]})
+    assert result["combined"]["C"].pop("runs") == [0.2, 0.6]
+    assert result["combined"]["C"] == pytest.approx({"mean": 0.4, "std": 0.2})
     assert result["partly"] is None
     assert result["combined"]["C_dim"] is None

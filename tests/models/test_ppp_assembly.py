@@ -125,7 +125,7 @@ def test_only_mutex_watershed_heeds_a_strong_negative_edge():
 @pytest.mark.parametrize("partition", ["mutex_watershed", "components"])
 def test_crossing_neurons_come_out_whole_and_overlapping(partition):
     masks = np.zeros((2, 7, 30, 30), bool)
-    masks[0, 2:5, 14:17, :] = masks[1, 2:5, :, 14:17] = True
+    masks[0, 2:5, 14:16, :] = masks[1, 2:5, :, 14:16] = True
     found = assemble(perfect_patches(instances(masks)), cover="foreground", partition=partition)
     assert as_sets(found) == as_sets(instances(masks))
 

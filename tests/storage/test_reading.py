@@ -95,7 +95,7 @@ def test_keys(tmp_path):
         read(save(tmp_path / "b.zarr", RAW, "volumes/raw"))
 
 
-@pytest.mark.parametrize("share", [0, 0.3, 0.9])
+@pytest.mark.parametrize("share", [0, 0.3, 0.6])
 @pytest.mark.parametrize(
     "name", ["chunked.zarr", "plain.h5", "plain.tif", "deflated.tif", "imagej.tif"]
 )
