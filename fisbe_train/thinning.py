@@ -7,6 +7,7 @@ A voxel's 3×3×3 neighborhood is a 27-bit integer, with bit `9 z + 3 y + x` for
 """
 
 from itertools import product
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -40,10 +41,26 @@ def skeletonize(instances: Instances) -> Instances:
     """Thin each instance by itself. A skeleton can be empty: Lee's method erases some even bars."""
     if len(instances.shape) == 2:
         return _skeletonize_2d(instances)
+    instances = _shrink_filled(instances)
     keep = np.empty(len(instances.voxels), bool)
     arguments = (instances.voxels, instances.offsets, instances.shape, keep)
     map_ranges(lambda start, stop: _thin_each(*arguments, start, stop), len(instances))
     return instances.keep_voxels(keep)
+
+
+def _shrink_filled(instances: Instances) -> Instances:
+    """Skip ahead for an instance that fills the volume, as an untrained network's may.
+
+    Each round of thinning takes exactly one layer off each side of a solid box.
+    """
+    shape = instances.shape
+    rounds = (min(shape) - 4) // 2
+    filled = instances.sizes == prod(shape)
+    if rounds < 1 or not filled.any():
+        return instances
+    inner = (slice(rounds, -rounds),) * 3
+    lists = (v.reshape(shape)[inner].ravel() if full else v for v, full in zip(instances, filled))
+    return Instances.from_voxels(shape, lists, instances.ids)
 
 
 def _skeletonize_2d(instances: Instances) -> Instances:
@@ -202,7 +219,7 @@ def _is_simple(around: int) -> bool:
         reached = grown
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _neighbors(bitmap: _Bitmap, point: int) -> int:
     row, x = point >> _ROW, (point & _X) - 1
     around = 0
@@ -214,7 +231,7 @@ def _neighbors(bitmap: _Bitmap, point: int) -> int:
     return around & _ALL & ~_CENTER
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _is_exposed(bitmap: _Bitmap, point: int, steps: np.ndarray) -> bool:
     enclosed = True
     for step in steps:
@@ -222,13 +239,13 @@ def _is_exposed(bitmap: _Bitmap, point: int, steps: np.ndarray) -> bool:
     return not enclosed
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _get(bitmap: _Bitmap, point: int) -> bool:
     x = point & _X
     return bitmap.data[bitmap.row_start[point >> _ROW] + (x >> 3)] >> (x & 7) & 1 != 0
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _flip(bitmap: _Bitmap, point: int) -> None:
     x = point & _X
     bitmap.data[bitmap.row_start[point >> _ROW] + (x >> 3)] ^= 1 << (x & 7)

@@ -196,7 +196,12 @@ def running() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings(), devices.denormals_flushed():
-        for text in ("does not have many workers", "exists and is not empty", "LeafSpec", "dirpath has changed"):
+        for text in (
+            "does not have many workers",
+            "exists and is not empty",
+            "LeafSpec",
+            "dirpath has changed",
+        ):
             warnings.filterwarnings("ignore", f".*{text}")
         try:
             for logger in loggers:

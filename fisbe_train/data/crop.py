@@ -142,7 +142,7 @@ def _resample(
                 )
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _blend_rows(values: np.ndarray, channel: int, z: float, y: float, x: int) -> float:
     low_z, low_y = min(int(z), values.shape[1] - 2), min(int(y), values.shape[2] - 2)
     near = _blend(values[channel, low_z, low_y, x], values[channel, low_z, low_y + 1, x], y - low_y)
@@ -152,6 +152,6 @@ def _blend_rows(values: np.ndarray, channel: int, z: float, y: float, x: int) ->
     return _blend(near, far, z - low_z)
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _blend(a: float, b: float, share: float) -> float:
     return a + (b - a) * share

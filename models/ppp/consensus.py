@@ -182,7 +182,7 @@ def _agree(
     return totals
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def _from_own_plane(size: int, dz: int) -> tuple[np.uint64, np.uint64]:
     """Where a voxel's plane starts in a patch whose center is `dz` on, and the padded rest."""
     first = (size // 2 - dz) * size * size

@@ -82,7 +82,7 @@ def neighbor_table(voxels: VoxelSet, start: int, stop: int) -> np.ndarray:
     return table
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(cache=True, nogil=True, forceinline=True)
 def slot(size: int, dz: int, dy: int, dx: int) -> int:
     """The column of a patch's values for an offset from its center."""
     return (dz * size + dy) * size + dx + size**3 // 2
