@@ -5,10 +5,9 @@
 3. The `--config` files and the flags, in the order given.
 """
 
-import difflib
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -20,12 +19,6 @@ from fisbe_train.errors import InputError
 from fisbe_train.storage.text import read_text
 
 CONFIG_FORMAT = 1
-
-# The ways in which jsonargparse reports one.
-_UNKNOWN_KEY = re.compile(
-    r"(?:not accept option '|nrecognized arguments: --|Option '(?=[^']*' is not accepted))"
-    r"([\w.+-]+)"
-)
 
 
 @dataclass(frozen=True)
@@ -75,11 +68,13 @@ def config_layer(name: str | Path) -> Layer:
             f"{name} has format {version}, and this release reads {CONFIG_FORMAT}. "
             "Upgrade fisbe-train."
         )
-    return Layer.of(name, settings)
+    # A section whose lines are all commented out changes nothing.
+    sections = ("model", "data", "trainer", "wandb")
+    return Layer.of(name, {k: v for k, v in settings.items() if v is not None or k not in sections})
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads `1e-4` as a number, and refuses a repeated key, which would silently drop the first."""
+    """Reads `1e-4` and `3e5` as numbers, and refuses a repeated key, which would drop the first."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -90,8 +85,14 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _exponent(loader: yaml.SafeLoader, node: Any) -> float:
+    number = float(node.value)
+    return int(number) if number.is_integer() else number
+
+
+_Loader.add_constructor("!exponent", _exponent)
 _Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+0123456789."
+    "!exponent", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+0123456789."
 )
 
 
@@ -127,33 +128,3 @@ def last_value(layers: Sequence[Layer], key: str) -> Any:
         if layer.settings.get(key) is not None:
             return layer.settings[key]
     return None
-
-
-def explain(error: Exception, source: str, known: dict[str, Any]) -> InputError:
-    """Cut the parser's report down to its cause, and add the nearest known key."""
-    lines = [line.strip(" -") for line in str(error).splitlines()]
-    unknown = _UNKNOWN_KEY.search(str(error))
-    if unknown:
-        name, keys = unknown[1], set(_keys(known))
-        wrong = next((part for part in name.split(".") if part not in keys), "")
-        close = difflib.get_close_matches(wrong, keys, 1)
-        cure = f"Did you mean '{close[0]}'?" if close else "--print_config lists the known ones."
-        return InputError(f"{source}: the key '{name}' is unknown. {cure}")
-    noise = (
-        "Errors:",
-        "Given value type",
-        "Does not validate",
-        "Subtypes",
-        "Expected a <class 'None",
-    )
-    cause = " ".join(dict.fromkeys(line for line in lines if line and not line.startswith(noise)))
-    return InputError(f"{source}: {cause[:300].rstrip('.')}. See --help for the valid values.")
-
-
-def _keys(settings: Any) -> Iterator[str]:
-    if isinstance(settings, dict):
-        yield from settings
-        settings = list(settings.values())
-    if isinstance(settings, list):
-        for each in settings:
-            yield from _keys(each)

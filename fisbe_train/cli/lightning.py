@@ -19,10 +19,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fisbe_train import checkpoints, devices
 from fisbe_train.cli import COMMANDS
-from fisbe_train.cli.layers import Layer, base_layer, explain, last_value, user_layers
+from fisbe_train.cli.layers import Layer, base_layer, last_value, user_layers
+from fisbe_train.cli.mistakes import empty_keys, explain
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.module import FisbeData
-from fisbe_train.errors import InputError
+from fisbe_train.errors import InputError, check_range
 from fisbe_train.segmenter import Segmenter
 from fisbe_train.tracking import Wandb
 
@@ -106,6 +107,7 @@ class Command(LightningCLI):
             self.config = _parse(parser, self._layers)
         except ArgumentError as error:
             raise self._blame(parser, error) from None
+        check_range("seed_everything", self.config.seed_everything or 0, 0, 2**32 - 1)
 
     def _blame(self, parser: LightningArgumentParser, error: ArgumentError) -> InputError:
         """Find the layer that brought `error` in: the parser does not say."""
@@ -125,6 +127,13 @@ class Command(LightningCLI):
     def instantiate_classes(self) -> None:
         dumped = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         self.settings = {key: value for key, value in dumped.items() if key not in _CALL_KEYS}
+        for name, value in self.settings.items():
+            for key in empty_keys(value, {"data": FisbeData, "trainer": Trainer}.get(name), name):
+                word = key.rsplit(".", 1)[-1]
+                source = [layer.source for layer in self._layers if word in str(layer.args)][-1:]
+                raise InputError(
+                    ": ".join([*source, f"{key} has no value. Give one, or remove it."])
+                )
         named = f"runs/{self.stage}-{time.strftime('%Y%m%d-%H%M%S')}"
         self.out = Path(self.config.out or named).expanduser()
         try:

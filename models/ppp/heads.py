@@ -30,7 +30,7 @@ class PairwiseHead(nn.Module):
 
     The direct head must learn what a change of color looks like at each of 343 offsets. This one
     learns it once, so it tells touching neurons apart after minutes of training. It says nothing
-    about background, and is trained on labeled neighbors alone.
+    about background, and is trained on single-instance neighbors alone.
     """
 
     def __init__(self, features: int, size: int, width: int = 64, dimensions: int = 8) -> None:

@@ -120,13 +120,14 @@ class PatchPerPix(Segmenter):
     def _patch_loss(
         self, batch: Batch, features: torch.Tensor, classes: torch.Tensor
     ) -> torch.Tensor:
-        labeled = classes > 0
-        voxels = labeled.nonzero()
-        single = (classes[labeled] == 1).nonzero()[:, 0]  # an overlap's patch has no one answer
-        chosen = single[torch.randperm(len(single), device=single.device)[: self.max_patches]]
-        numbers = torch.where(labeled, labeled.flatten().cumsum(0).view(labeled.shape) - 1, -1)
+        # An overlap's own patch has no one answer. As a neighbor in two neurons, it would pull
+        # their embeddings together.
+        single = classes == 1
+        voxels = single.nonzero()
+        chosen = torch.randperm(len(voxels), device=voxels.device)[: self.max_patches]
+        numbers = torch.where(single, single.flatten().cumsum(0).view(single.shape) - 1, -1)
         neighbors = gather_patches(numbers, voxels[chosen], self.patch_size)
-        logits = self.head(self.head.encode(features[labeled]), chosen, neighbors)
+        logits = self.head(self.head.encode(features[single]), chosen, neighbors)
 
         trim = [(side - kept) // 2 for side, kept in zip(batch.image.shape[2:], classes.shape[1:])]
         centers = voxels[chosen] + voxels.new_tensor([0, *trim])

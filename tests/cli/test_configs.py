@@ -23,6 +23,10 @@ from helpers import TINY
         ("model: {class_path: no.such.Model}", "no.such.Model"),
         ("data:\n\tbatch_size: 2", "line 2"),
         ("data: {}\ndata: {}", "line 2: 'data' is repeated"),
+        ("model: {init_args: {head: }}", "model.head has no value"),
+        ("model: {init_args: {learning_rate: }}", "model.learning_rate has no value"),
+        ("data: {augmentations: [{class_path: Hue, init_args: {p: }}]}", ".p has no value"),
+        ("trainer: {max_epochs: 1, min_steps: null, log_every_n_steps: x}", "log_every_n_steps"),
         ("- a list", "holds no settings"),
         ("format_version: 99", "Upgrade"),
     ],
@@ -62,11 +66,13 @@ def test_commands_say_what_they_lack(refused):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_later_settings_win_however_the_file_was_saved(encoding, tmp_path):
     text = "model:\r\n  init_args: {learning_rate: 2e-4, patch_size: 5}\r\nwandb: {name: größe}\r\n"
+    text += "data:\r\ntrainer: {max_steps: 3e5}"
     (tmp_path / "mine.yaml").write_bytes(text.encode(encoding))
     flags = ["--config=ppp-small", "-c", str(tmp_path / "mine.yaml"), "--model.patch_size=3"]
     command = Command("fit", flags)
     assert (command.model.learning_rate, command.model.patch_size) == (2e-4, 3)
     assert command.model.log_gain > 0
+    assert command.settings["trainer"]["max_steps"] == 300_000
     assert command.settings["wandb"]["name"] == "größe"
 
 

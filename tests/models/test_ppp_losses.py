@@ -50,15 +50,14 @@ def pointwise_model(head, trim=0):
 
 @pytest.mark.parametrize("head", ["direct", "pairwise"])
 @pytest.mark.parametrize("trim", [0, 2])
-def test_the_patch_loss_reaches_single_voxels_and_overlaps_only_as_neighbors(head, trim):
+def test_only_single_instance_voxels_carry_a_patch_loss(head, trim):
     batch = batch_of(MASKS, partly=True)
     batch.image.requires_grad_()
     pointwise_model(head, trim).loss(batch)["patch_loss"].backward()
     counts = MASKS.sum(0) * np.pad(np.ones(np.subtract(MASKS.shape[1:], 2 * trim), int), trim)
     touched = batch.image.grad[0].any(0).numpy()
-    assert not touched[counts == 0].any()
+    assert not touched[counts != 1].any()
     assert touched[counts == 1].mean() > 0.95
-    assert touched[counts > 1].any() == (head == "pairwise")
 
 
 @pytest.mark.parametrize("head", ["direct", "pairwise"])
