@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from fisbe_train.components import connected_components
 from fisbe_train.data.catalog import Sample, find_samples
 from fisbe_train.data.index import load_index
 from fisbe_train.instances import Instances
@@ -24,9 +25,7 @@ THRESHOLDS = (15, 20, 25, 30, 40, 50, 65, 80, 100, 130, 170)
 
 
 def components(mask: np.ndarray) -> Instances:
-    labels = ndimage.label(mask, np.ones((3, 3, 3)))[0].ravel()
-    voxels = np.flatnonzero(labels)
-    return Instances.from_pairs(mask.shape, labels[voxels], voxels)
+    return connected_components(mask.shape, np.flatnonzero(mask))
 
 
 @cache

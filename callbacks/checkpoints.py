@@ -1,10 +1,12 @@
 """The two checkpoints of a run: the best, and the latest."""
 
+import signal
 from pathlib import Path
 from typing import Any, Literal
 
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from fisbe_train import console
 from fisbe_train.errors import InputError, check_range
@@ -62,7 +64,8 @@ class LastCheckpoint(Checkpoint):
         self.every_n_steps = every_n_steps
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if trainer.global_step % self.every_n_steps == 0:
+        # The last step waits for its validation, or a resumed run would never get one.
+        if trainer.global_step % self.every_n_steps == 0 and not trainer.should_stop:
             self._save(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -71,6 +74,16 @@ class LastCheckpoint(Checkpoint):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, error: BaseException
+    ) -> None:
+        """Lightning raises this between two steps after a SIGTERM, and would exit with 0."""
+        if isinstance(error, SIGTERMException):
+            if trainer.state.fn == "fit" and not trainer.should_stop:
+                self._save(trainer)
+                console.note(f"Stopped at step {trainer.global_step}. Go on with --resume.")
+            error.code = 128 + signal.SIGTERM
 
     def _save(self, trainer: Trainer) -> None:
         # Weights turn NaN a step before the loss does. They must not replace good ones.

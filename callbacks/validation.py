@@ -9,10 +9,12 @@ from fisbe_train import console
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.index import load_index
 from fisbe_train.metrics.scoring import Evaluation, Rules
+from fisbe_train.metrics.tally import HEADLINE
 from fisbe_train.metrics.torch_metric import FisbeScores
 from fisbe_train.reports.results import Results
 from fisbe_train.reports.tables import print_scores
 from fisbe_train.segmenter import Prediction
+from fisbe_train.tracking import PICTURES, SAMPLES, trackers
 
 from .samples import SampleCallback
 
@@ -24,10 +26,11 @@ class VolumeValidation(SampleCallback):
 
     Args:
         min_size: Predictions of this many voxels or fewer are dropped. The benchmark has 800.
+        pictures: The number of samples whose pictures go to W&B at each validation.
     """
 
-    def __init__(self, min_size: int = 800) -> None:
-        self.rules = Rules(min_size)
+    def __init__(self, min_size: int = 800, pictures: int = 4) -> None:
+        self.rules, self.pictures = Rules(min_size), pictures
         self.metric = FisbeScores(self.rules)
         self.results = Results(self.rules)
         self._best: dict[str, Any] = {}
@@ -46,7 +49,9 @@ class VolumeValidation(SampleCallback):
             labels.neurons, prediction.instances, sample.partly, labels.dim_ids, self.rules
         )
         self.metric.update(evaluation)
-        self.results.add(sample.name, evaluation, sample.image, draw=trainer.state.fn != "fit")
+        for_wandb = bool(trackers(trainer)) and len(self.results.samples) < self.pictures
+        draw = for_wandb or trainer.state.fn != "fit"
+        self.results.add(sample.name, evaluation, sample.image, draw)
         if prediction.failure:
             self.results.add_missing(sample.name, prediction.failure)
 
@@ -57,6 +62,7 @@ class VolumeValidation(SampleCallback):
         if trainer.state.fn != "fit":
             self.results.publish(Path(trainer.default_root_dir))
             return
+        self._track(trainer)
         sets = self.results.sets()
         now = sets["combined"] or {}
         console.note(
@@ -65,6 +71,18 @@ class VolumeValidation(SampleCallback):
         )
         if not self._best or now["S"] > self._best["sets"]["combined"]["S"]:
             self._best = {"step": trainer.global_step, "sets": sets}
+
+    def _track(self, trainer: Trainer) -> None:
+        samples, step = self.results.samples, trainer.global_step - 1  # as Lightning counts
+        rows = [
+            [name, sample.subset, *map(sample.tally.scores().get, HEADLINE)]
+            for name, sample in samples.items()
+        ]
+        sheets = {name: each.pictures.sheet() for name, each in samples.items() if each.pictures}
+        for tracker in trackers(trainer):
+            tracker.log_table(SAMPLES, ["sample", "set", *HEADLINE], rows, step)
+            if sheets:
+                tracker.log_pictures(PICTURES, sheets, step)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._best:

@@ -19,3 +19,5 @@ progress:
   class_path: fisbe_train.callbacks.progress.Progress
 writer:
   class_path: fisbe_train.callbacks.writer.PredictionWriter
+crop_sheet:
+  class_path: fisbe_train.callbacks.crops.CropSheet

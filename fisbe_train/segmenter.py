@@ -1,8 +1,9 @@
 """The contract between a method and the trainer."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from lightning import LightningModule
@@ -24,11 +25,26 @@ class Prediction:
     failure: str | None = None
 
 
+@dataclass(frozen=True)
+class Tunable:
+    """The values that `tune` tries for a setting.
+
+    Attributes:
+        values: Plain values, as a config could hold them.
+        infer: How `infer` depends on the setting: `never`; `lowest`, if its result for the lowest
+            value serves `assemble` for all of them; or `each`, if it must run for each value.
+    """
+
+    values: Sequence[Any]
+    infer: Literal["never", "lowest", "each"] = "never"
+
+
 class Segmenter(LightningModule, ABC):
     """A method that learns from crops, and segments whole volumes.
 
     Write `loss`, `infer` and `assemble`. The trainer, the data and the callbacks use nothing else
-    that differs between methods.
+    that differs between methods. List in `tunable` the settings that `tune` may change: each is an
+    argument of the constructor, and an attribute of the same name.
 
     Args:
         channels: The number of color channels in the images.
@@ -36,6 +52,8 @@ class Segmenter(LightningModule, ABC):
         learning_rate: The optimizer's rate, or its peak.
         schedule: Keep the rate constant, or warm it up and lower it to 0 at the last step.
     """
+
+    tunable: ClassVar[Mapping[str, Tunable]] = {}
 
     def __init__(
         self,

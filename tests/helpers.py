@@ -1,6 +1,9 @@
 """Small volumes and files for the tests."""
 
+import csv
 import json
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -72,3 +75,18 @@ def save_truth(path, masks, **options):
 
 def metrics_in(out):
     return json.loads((out / "metrics.json").read_text())
+
+
+def logged(run, key):
+    with (run / "metrics.csv").open() as file:
+        return [float(row[key]) for row in csv.DictReader(file) if row[key]]
+
+
+def wandb_records(run, kind):
+    """The records of one kind in a run's offline W&B files, as W&B's own tool reads them."""
+    records = []
+    for file in sorted(run.glob("wandb/offline-run-*/*.wandb")):
+        command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
+        lines = subprocess.run(command, capture_output=True, check=True, text=True).stdout
+        records += [each[kind] for each in map(json.loads, lines.splitlines()) if kind in each]
+    return records

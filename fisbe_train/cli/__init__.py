@@ -12,9 +12,16 @@ COMMANDS = {
     "validate": "score a checkpoint on the validation split",
     "test": "score a checkpoint on the test split",
     "predict": "segment images with a checkpoint",
+    "tune": "choose a checkpoint's assembly settings on the validation split",
+    "sweep": "fit, tune and test several seeds, and make the table with mean ± std",
     "evaluate": "score predictions against ground truth",
     "simulate": "make a practice data set in FISBe's folders",
+    "dashboard": "make a dashboard for a Weights & Biases project",
 }
+
+
+def describe(command: str) -> str:
+    return f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}."
 
 
 def main(args: Sequence[str]) -> int:
@@ -23,7 +30,7 @@ def main(args: Sequence[str]) -> int:
     if not args or args[0] in ("-h", "--help"):
         console.say("usage: fisbe-train COMMAND [--help] [options]\n")
         for name, purpose in COMMANDS.items():
-            console.say(f"  {name:10}{purpose}")
+            console.say(f"  {name:11}{purpose}")
         return 0 if args else 2
     if args[0] == "--version":
         console.say(f"fisbe-train {__version__}")

@@ -1,8 +1,9 @@
-"""What `fit`, `validate`, `test` and `predict` share: a LightningCLI over layered settings."""
+"""What the commands with a model share: a LightningCLI over layered settings."""
 
 import logging
 import re
 import time
+import uuid
 import warnings
 from argparse import ArgumentError
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fisbe_train import checkpoints, devices
-from fisbe_train.cli import COMMANDS
+from fisbe_train.cli import describe
 from fisbe_train.cli.layers import Layer, base_layer, last_value, user_layers
 from fisbe_train.cli.mistakes import empty_keys, explain
 from fisbe_train.data.catalog import Sample
@@ -29,9 +30,16 @@ from fisbe_train.tracking import Wandb
 
 # The callbacks that base.yaml names. Each has a key of its own, so that a flag can change one of
 # its settings, and `trainer.callbacks` stays free for the user's.
-_CALLBACKS = ("progress", "writer", "validation", "best_checkpoint", "last_checkpoint")
+_CALLBACKS = (
+    "progress",
+    "writer",
+    "validation",
+    "best_checkpoint",
+    "last_checkpoint",
+    "crop_sheet",
+)
 # They describe one call, not the run, and stay out of config.yaml and the checkpoints.
-_CALL_KEYS = ("config", "out", "overwrite", "ckpt_path", "input", "input_key")
+_CALL_KEYS = ("config", "out", "overwrite", "ckpt_path", "input", "input_key", "resume", "rounds")
 
 
 class Command(LightningCLI):
@@ -49,6 +57,11 @@ class Command(LightningCLI):
         self.stage = stage
         user = user_layers(args)
         self.ckpt_path: str | None = last_value(user, "ckpt_path")
+        if stage == "fit" and "--resume" in args:
+            if not (out := last_value(user, "out")):
+                raise InputError("--resume goes on with the run in --out. Give that folder.")
+            last = Path(out).expanduser() / "checkpoints" / "last.ckpt"
+            self.ckpt_path = str(last) if last.exists() else self.ckpt_path
         self.checkpoint = checkpoints.read_checkpoint(self.ckpt_path) if self.ckpt_path else None
         self._layers = [base_layer(), *self._stored(), *user]
         asks = any(re.match(r"-h$|--(.*\.)?help|--print_config", arg) for arg in args)
@@ -66,7 +79,7 @@ class Command(LightningCLI):
             seed_everything_default=0,
             parser_kwargs={
                 "prog": f"fisbe-train {stage}",
-                "description": COMMANDS[stage].capitalize() + ".",
+                "description": describe(stage),
                 "exit_on_error": False,
             },
             run=False,
@@ -93,11 +106,17 @@ class Command(LightningCLI):
             "--out", type=str | None, help="The results' folder. Default: under runs/."
         )
         parser.add_argument("--ckpt_path", type=str | None, help="The checkpoint to start from.")
-        if self.stage != "fit":
+        if self.stage == "fit":
+            parser.add_argument(
+                "--resume", action="store_true", help="Go on with the run in --out."
+            )
+        else:
             parser.add_argument("--overwrite", action="store_true", help="Replace earlier results.")
         if self.stage == "predict":
             parser.add_argument("--input", type=str | None, help="An image, or a folder of images.")
             parser.add_argument("--input_key", type=str | None, help="The image's key in its file.")
+        if self.stage == "tune":
+            parser.add_argument("--rounds", type=int, default=1, help="Passes over the settings.")
         parser.add_class_arguments(Wandb, "wandb")
         for name in _CALLBACKS:
             parser.add_argument(f"--{name}", type=Callback | None, help=f"The {name} callback.")
@@ -129,12 +148,12 @@ class Command(LightningCLI):
         self.settings = {key: value for key, value in dumped.items() if key not in _CALL_KEYS}
         for name, value in self.settings.items():
             for key in empty_keys(value, {"data": FisbeData, "trainer": Trainer}.get(name), name):
-                word = key.rsplit(".", 1)[-1]
-                source = [layer.source for layer in self._layers if word in str(layer.args)][-1:]
+                empty = re.compile(rf"\b{key.rsplit('.', 1)[-1]}\W+(null|$)")
+                source = [each.source for each in self._layers if empty.search(" ".join(each.args))]
                 raise InputError(
-                    ": ".join([*source, f"{key} has no value. Give one, or remove it."])
+                    ": ".join([*source[-1:], f"{key} has no value. Give one, or remove it."])
                 )
-        named = f"runs/{self.stage}-{time.strftime('%Y%m%d-%H%M%S')}"
+        named = f"runs/{self.stage}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
         self.out = Path(self.config.out or named).expanduser()
         try:
             self.config_init = self.parser.instantiate(self.config)

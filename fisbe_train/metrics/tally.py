@@ -14,6 +14,7 @@ AP_THRESHOLDS = THRESHOLDS[4:]
 HEADLINE = (
     "S", "avF1", "C", "FS", "FM", "clDice_TP", "tp", "C_dim", "tp_dim", "C_ovlp", "tp_ovlp",
 )  # fmt: skip
+COUNTS = ("FS", "FM")  # of errors: for these alone, less is better
 SETS = ("combined", "completely", "partly")
 
 Scores = dict[str, Any]

@@ -1,13 +1,14 @@
 """Projections along z of an image, its ground truth, a prediction, and its errors."""
 
 import colorsys
+from collections.abc import Iterable
 from dataclasses import dataclass
 from io import BytesIO
 
 import numpy as np
 import PIL.Image
 from numba import njit
-from PIL import ImageDraw, ImageFilter, ImageFont
+from PIL import ImageDraw, ImageFilter, ImageFont, ImageOps
 
 from fisbe_train import console
 from fisbe_train.errors import InputError
@@ -134,6 +135,29 @@ def project_image(image: Image) -> np.ndarray:
     for box, block in image.blocks():
         part = brightest[:, *box[1:]]
         np.maximum(part, block.max(axis=1), out=part)
+    return _as_rgb(brightest)
+
+
+def crop_sheet(crops: Iterable[tuple[np.ndarray, np.ndarray]]) -> PIL.Image.Image:
+    """Projections of (C, Z, Y, X) images, each above its (L, Z, Y, X) labels, eight to a row."""
+    side, gap = 160, 6
+    cells = []
+    for image, labels in crops:
+        top = labels.max(axis=(0, 1))
+        cells.append((_as_rgb(image.max(axis=1)), _colored(top - 1, np.arange(top.max()))))
+    size = (min(len(cells), 8) * (side + gap), -(-len(cells) // 8) * 2 * (side + gap))
+    sheet = PIL.Image.new("RGB", size, "#404040")
+    for number, cell in enumerate(cells):
+        for below, pixels in enumerate(cell):
+            corner = number % 8 * (side + gap), number // 8 * 2 * (side + gap) + below * (side + 1)
+            picture = PIL.Image.fromarray(np.ascontiguousarray(pixels))
+            sheet.paste(
+                ImageOps.contain(picture, (side, side), PIL.Image.Resampling.NEAREST), corner
+            )
+    return sheet
+
+
+def _as_rgb(brightest: np.ndarray) -> np.ndarray:
     low, high = np.percentile(brightest[:3], (5, 99.8))
     levels = np.clip((brightest[:3] - low) / max(high - low, 1e-12), 0, 1) ** 0.6
     channels = {1: [0, 0, 0], 2: [0, 1, 0]}.get(len(levels), [0, 1, 2])

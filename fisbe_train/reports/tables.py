@@ -11,10 +11,8 @@ from rich import box
 from rich.table import Table
 
 from fisbe_train import console
-from fisbe_train.metrics.tally import HEADLINE, SETS, Scores
+from fisbe_train.metrics.tally import COUNTS, HEADLINE, SETS, Scores
 from fisbe_train.storage.files import write_text
-
-COUNTS = ("FS", "FM")
 
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r]|\d[\d\s.,:/eE+-]*$")

@@ -1,7 +1,7 @@
 """The PatchPerPix network and its losses."""
 
 from math import log1p
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from fisbe_train.inference.probe import probe
 from fisbe_train.inference.stitching import Foreground
 from fisbe_train.inference.tiling import Tiling, run_tiled
 from fisbe_train.instances import Instances
-from fisbe_train.segmenter import Segmenter
+from fisbe_train.segmenter import Segmenter, Tunable
 from fisbe_train.shapes import Shape, Size
 
 from ..unet import center
@@ -50,6 +50,14 @@ class PatchPerPix(Segmenter):
         partition: How the patch graph is cut: by mutex watershed, or into the components of its
             positive edges.
     """
+
+    tunable: ClassVar = {
+        "foreground_threshold": Tunable((0.25, 0.35, 0.5, 0.7, 0.9), infer="lowest"),
+        "patch_threshold": Tunable((0.2, 0.35, 0.5, 0.7)),
+        "overlap_threshold": Tunable((0.1, 0.25, 0.5)),
+        "cover": Tunable(("skeleton", "foreground")),
+        "partition": Tunable(("mutex_watershed", "components")),
+    }
 
     def __init__(
         self,

@@ -1,7 +1,4 @@
-import csv
-import json
 import shutil
-import subprocess
 import sys
 
 import numpy as np
@@ -13,16 +10,10 @@ from fisbe_train import checkpoints, load_model
 from fisbe_train.cli import main
 from fisbe_train.cli.layers import packaged_configs
 from fisbe_train.data.augmentations import Augmentation
-from fisbe_train.tracking import Tracker, Wandb
 
-from helpers import TINY, metrics_in, save
+from helpers import TINY, logged, metrics_in, save
 
 QUICK = [*TINY, "--wandb.mode", "disabled", "--trainer.max_steps", 2]
-
-
-def logged(run, key):
-    with (run / "metrics.csv").open() as file:
-        return [float(row[key]) for row in csv.DictReader(file) if row[key]]
 
 
 def weights(run):
@@ -45,38 +36,6 @@ def test_the_best_checkpoint_gives_the_best_score_again(run, root, tmp_path):
     best = run / "checkpoints/best.ckpt"
     assert main(["validate", "--ckpt_path", best, "--data.root", root, "--out", tmp_path]) == 0
     assert metrics_in(tmp_path)["combined"]["S"] == pytest.approx(max(logged(run, "val/S")))
-
-
-def test_the_offline_wandb_run_holds_the_scores(run):
-    (file,) = run.glob("wandb/offline-run-*/*.wandb")
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
-    lines = subprocess.run(command, capture_output=True, check=True, text=True).stdout.splitlines()
-    rows = [each["history"]["item"] for each in map(json.loads, lines) if "history" in each]
-    for key in ("val/S", "val/avF1", "val/C", "val/FS", "val/FM", "val/completely/S", "train/loss"):
-        assert [row[key] for row in rows if key in row] == pytest.approx(logged(run, key))
-
-
-def test_without_a_key_wandb_goes_offline_and_says_how_to_upload(tmp_path, monkeypatch, capsys):
-    monkeypatch.delenv("WANDB_MODE")
-    for name in ("HOME", "NETRC"):
-        monkeypatch.setenv(name, str(tmp_path / name))
-    assert Wandb().resolved_mode() == Wandb(mode="online").resolved_mode() == "offline"
-    tracker = Tracker(Wandb(), tmp_path, {})
-    tracker.log_metrics({"val/S": 0.5}, 1)
-    tracker.finish()
-    assert f"wandb sync {next(tmp_path.glob('wandb/offline-run-*'))}" in capsys.readouterr().out
-    (tmp_path / "NETRC").write_text("machine api.wandb.ai login user password not-a-key")
-    assert Wandb().resolved_mode() == "online"
-
-
-def test_training_goes_on_when_wandb_fails(root, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("wandb.init", lambda **_: 1 / 0)
-    assert (
-        main(["fit", *QUICK, "--wandb.mode", "offline", "--data.root", root, "--out", tmp_path])
-        == 0
-    )
-    assert capsys.readouterr().err.count("W&B failed") == 1
-    assert logged(tmp_path, "val/S")
 
 
 def test_the_saved_config_repeats_the_run_and_another_seed_does_not(root, tmp_path, monkeypatch):

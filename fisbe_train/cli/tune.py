@@ -1,0 +1,70 @@
+"""`fisbe-train tune`"""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from rich import box
+from rich.table import Table
+
+from fisbe_train import checkpoints, console
+from fisbe_train.cli.lightning import Command, running
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.metrics.scoring import BENCHMARK
+from fisbe_train.metrics.tally import HEADLINE
+from fisbe_train.reports.tables import show, write_csv
+from fisbe_train.storage.files import check_free
+from fisbe_train.tuning import Tuner
+
+
+def main(args: Sequence[str]) -> None:
+    with running():
+        command = Command("tune", args)
+        model, out = command.model, command.out
+        check_range("--rounds", command.config.rounds, 1)
+        check_free(out, ["tuned.ckpt", "tuning.csv"], command.config.overwrite)
+        arguments = command.settings["model"].get("init_args", {})
+        for name in model.tunable:
+            if name not in arguments or not hasattr(model, name):
+                raise InputError(
+                    f"{type(model).__name__}.tunable has '{name}'. Make that both an argument of "
+                    "its constructor and an attribute."
+                )
+        command.datamodule.prepare("validate", model)
+        rules = getattr(command.config_init.validation, "rules", BENCHMARK)
+        trainer = command.build_trainer()
+        model.to(trainer.strategy.root_device).eval()
+        out.mkdir(parents=True, exist_ok=True)
+        with (
+            tempfile.TemporaryDirectory(prefix=".", dir=out) as scratch,
+            torch.inference_mode(),
+            trainer.precision_plugin.forward_context(),
+        ):
+            tuner = Tuner(model, command.datamodule.samples["val"], rules, Path(scratch))
+            arguments.update(tuner.search(command.config.rounds).settings)
+
+    _report(tuner, out / "tuning.csv")
+    assert command.checkpoint is not None
+    config = command.checkpoint[checkpoints.KEY]["config"]
+    config.update(model=command.settings["model"], validation=command.settings["validation"])
+    checkpoints.write_checkpoint(out / "tuned.ckpt", command.checkpoint)
+    before, after = tuner.trials[0].scores["S"], tuner.best.scores["S"]
+    console.say(f"val/S went from {before:.3f} to {after:.3f}: {out / 'tuned.ckpt'}")
+
+
+def _report(tuner: Tuner, path: Path) -> None:
+    rows = [
+        [*trial.settings.values(), *map(trial.scores.get, HEADLINE), trial is tuner.best]
+        for trial in tuner.trials
+    ]
+    write_csv(path, [[*tuner.start, *HEADLINE, "chosen"], *rows])
+
+    table = Table("changed from the checkpoint", box=box.SIMPLE_HEAD)
+    for key in HEADLINE[:5]:
+        table.add_column(key, justify="right")
+    for trial in tuner.trials:
+        changes = [f"{k} {v}" for k, v in trial.settings.items() if v != tuner.start[k]]
+        label = (", ".join(changes) or "nothing") + " (chosen)" * (trial is tuner.best)
+        table.add_row(label, *(show(key, trial.scores[key]) for key in HEADLINE[:5]))
+    console.out.print(table)

@@ -1,0 +1,45 @@
+"""A method's rows of the FISBe paper's table, from `stability.json`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fisbe_train.reports.tables import present_sets, show
+
+# In the paper's order, with its headings.
+_COLUMNS = {
+    "S": "S",
+    "avF1": "avF1",
+    "C": "C",
+    "clDice_TP": "clDice_{TP}",
+    "FS": "FS",
+    "FM": "FM",
+    "C_dim": "C_{dim}",
+    "C_ovlp": "C_{ovlp}",
+    "tp": "tp",
+    "tp_dim": "tp_{dim}",
+    "tp_ovlp": "tp_{ovlp}",
+}
+
+
+def _rows(method: str, result: Mapping[str, Any]) -> list[list[str]]:
+    return [
+        [method, name, *(show(key, scores[key]) for key in _COLUMNS)]
+        for name, scores in present_sets(result).items()
+    ]
+
+
+def markdown_table(method: str, result: Mapping[str, Any]) -> str:
+    rule = ["---"] * 2 + ["---:"] * len(_COLUMNS)
+    rows = [["method", "set", *_COLUMNS], rule, *_rows(method, result)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def latex_table(method: str, result: Mapping[str, Any]) -> str:
+    """A `tabular` that needs no package."""
+    header = ["Method", "Set", *(f"${heading}$" for heading in _COLUMNS.values())]
+    first, *rest = (
+        " & ".join(row) + r" \\" for row in [header, *_rows(method.replace("_", r"\_"), result)]
+    )
+    lines = [rf"\begin{{tabular}}{{ll{'r' * len(_COLUMNS)}}}", r"\hline", first, r"\hline", *rest]
+    text = "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+    return text.replace("±", r"$\pm$").replace("–", "--")
