@@ -21,7 +21,7 @@ from common import describe, score
 
 GRAYS = ("max", "mean")
 SIGMAS = (0, 0.7, 1.0)
-THRESHOLDS = (15, 20, 25, 30, 40, 50, 65, 80, 100, 130, 170)
+THRESHOLDS = (15, 20, 25, 30, 40, 50, 65, 80, 100, 130, 170, 220, 300)
 
 
 def components(mask: np.ndarray) -> Instances:

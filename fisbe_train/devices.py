@@ -2,11 +2,10 @@
 
 import ctypes
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, Literal
 
 import torch
+from lightning import Callback
 
 
 def best_precision(accelerator: Any) -> Literal["bf16-mixed", "32-true"]:
@@ -20,13 +19,19 @@ def best_precision(accelerator: Any) -> Literal["bf16-mixed", "32-true"]:
     return "bf16-mixed" if native else "32-true"
 
 
-@contextmanager
-def denormals_flushed() -> Iterator[None]:
-    """Denormal floats slow a CPU down many times over. Threads started within inherit this."""
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
+class FlushDenormals(Callback):
+    """Treats denormal floats, which slow a CPU down many times over, as 0 in training steps.
+
+    Only there: with them flushed, SciPy's KDTree can recurse until the process crashes.
+    """
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        torch.set_flush_denormal(True)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        torch.set_flush_denormal(False)
+
+    def on_exception(self, *_: Any) -> None:
         torch.set_flush_denormal(False)
 
 

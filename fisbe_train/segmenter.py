@@ -69,8 +69,11 @@ class Segmenter(LightningModule, ABC):
         self.learning_rate, self.schedule = learning_rate, schedule
 
     @abstractmethod
-    def loss(self, batch: Batch) -> torch.Tensor | dict[str, torch.Tensor]:
-        """The loss on a batch of crops. The terms of a dictionary are logged, and summed."""
+    def loss(self, batch: Batch) -> torch.Tensor | dict[str, torch.Tensor] | None:
+        """The loss on a batch of crops. The terms of a dictionary are logged, and summed.
+
+        A method with no parameters returns None.
+        """
 
     @abstractmethod
     def infer(self, volume: Volume) -> Any:
@@ -101,6 +104,8 @@ class Segmenter(LightningModule, ABC):
         return torch.optim.Adam(self.parameters(), self.learning_rate)
 
     def configure_optimizers(self) -> Any:
+        if not list(self.parameters()):
+            return None
         optimizer = self.optimizer()
         if self.schedule == "constant":
             return optimizer
@@ -114,8 +119,9 @@ class Segmenter(LightningModule, ABC):
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
 
-    def training_step(self, batch: Batch, index: int) -> torch.Tensor:
-        loss = self.loss(batch)
+    def training_step(self, batch: Batch, index: int) -> torch.Tensor | None:
+        if (loss := self.loss(batch)) is None:
+            return None
         if isinstance(loss, dict):
             self.log_dict({f"train/{name}": term for name, term in loss.items()})
             loss = torch.stack(list(loss.values())).sum()

@@ -78,7 +78,7 @@ def test_the_dashboard_plots_keys_that_a_run_logs(history):
     panels = [panel for section in dashboard.build("e", "p").sections for panel in section.panels]
     keys = [key for panel in panels for key in getattr(panel, "y", None) or panel.media_keys]
     assert "val/S" in keys
-    assert set(keys) <= {key for row in history for key in row}
+    assert set(keys) <= {key.split(".")[0] for row in history for key in row}
 
 
 def test_the_dashboard_needs_a_key(no_key, refused):

@@ -42,14 +42,21 @@ def packaged_configs() -> dict[str, Path]:
     return {path.name: path for path in sorted(folder.glob("*.yaml"))}
 
 
-def base_layer() -> Layer:
-    return config_layer(packaged_configs()["base.yaml"])
+def base_layers() -> list[Layer]:
+    return config_layers(packaged_configs()["base.yaml"])
 
 
-def config_layer(name: str | Path) -> Layer:
-    """The settings in a file. A name that is no file here names a packaged config."""
+def config_layers(name: str | Path, within: tuple[Path, ...] = ()) -> list[Layer]:
+    """The settings in a file, after those that it `extends`.
+
+    A name that is no file here, or beside the file that extends it, names a packaged config.
+    """
     path, packaged = Path(name).expanduser(), packaged_configs()
-    if path.is_dir() or not path.exists():
+    if within:
+        path = within[-1].parent / path
+    if path.is_dir() or not path.exists() or path.resolve() in within:
+        if within and path.resolve() in within and path.name not in packaged:
+            raise InputError(f"{within[-1]} extends itself, through {name}. Remove one `extends`.")
         if (found := packaged.get(str(name)) or packaged.get(f"{name}.yaml")) is None:
             offered = ", ".join(each for each in packaged if each != "base.yaml")
             raise InputError(f"The config {name} does not exist. Give a file, or one of {offered}.")
@@ -68,9 +75,14 @@ def config_layer(name: str | Path) -> Layer:
             f"{name} has format {version}, and this release reads {CONFIG_FORMAT}. "
             "Upgrade fisbe-train."
         )
+    parent = settings.pop("extends", None)
+    below = config_layers(str(parent), (*within, path.resolve())) if parent else []
     # A section whose lines are all commented out changes nothing.
     sections = ("model", "data", "trainer", "wandb")
-    return Layer.of(name, {k: v for k, v in settings.items() if v is not None or k not in sections})
+    own = {
+        key: value for key, value in settings.items() if value is not None or key not in sections
+    }
+    return [*below, Layer.of(name, own)]
 
 
 class _Loader(yaml.SafeLoader):
@@ -108,7 +120,7 @@ def user_layers(args: Sequence[str]) -> list[Layer]:
     for group in groups:
         flag, values = _split(group)
         if flag in ("-c", "--config") and values:
-            layers += map(config_layer, values)
+            layers += [layer for value in values for layer in config_layers(value)]
         else:
             layers.append(Layer(" ".join(group), group))
     return layers

@@ -20,7 +20,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fisbe_train import checkpoints, devices
 from fisbe_train.cli import describe
-from fisbe_train.cli.layers import Layer, base_layer, last_value, user_layers
+from fisbe_train.cli.layers import Layer, base_layers, last_value, user_layers
 from fisbe_train.cli.mistakes import empty_keys, explain
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.module import FisbeData
@@ -63,7 +63,7 @@ class Command(LightningCLI):
             last = Path(out).expanduser() / "checkpoints" / "last.ckpt"
             self.ckpt_path = str(last) if last.exists() else self.ckpt_path
         self.checkpoint = checkpoints.read_checkpoint(self.ckpt_path) if self.ckpt_path else None
-        self._layers = [base_layer(), *self._stored(), *user]
+        self._layers = [*base_layers(), *self._stored(), *user]
         asks = any(re.match(r"-h$|--(.*\.)?help|--print_config", arg) for arg in args)
         if not asks and stage != "fit" and not self.ckpt_path:
             raise InputError(f"{stage} needs a model. Give --ckpt_path RUN/checkpoints/best.ckpt.")
@@ -188,7 +188,7 @@ class Command(LightningCLI):
         if options["enable_checkpointing"] is False:
             callbacks = [each for each in callbacks if not isinstance(each, Checkpoint)]
         options.update(
-            callbacks=[*callbacks, checkpoints.KeepConfig(self.settings)],
+            callbacks=[*callbacks, checkpoints.KeepConfig(self.settings), devices.FlushDenormals()],
             logger=options["logger"] is not False
             and ([*loggers, *_listed(options["logger"])] or False),
             plugins=[*_listed(options["plugins"]), checkpoints.SafeCheckpointIO()],
@@ -223,12 +223,13 @@ def running() -> Iterator[None]:
     """Around a command. It leaves out Lightning's tips, and warnings about what is on purpose."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings(), devices.denormals_flushed():
+    with warnings.catch_warnings():
         for text in (
             "does not have many workers",
             "exists and is not empty",
             "LeafSpec",
             "dirpath has changed",
+            "returned `None`",
         ):
             warnings.filterwarnings("ignore", f".*{text}")
         try:

@@ -12,7 +12,6 @@ from filelock import FileLock, Timeout
 
 from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
-from fisbe_train.cli.layers import config_layer
 from fisbe_train.cli.lightning import Command, running
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.metrics.statistics import stability
@@ -73,7 +72,7 @@ def _check_same_experiment(settings: dict[str, Any], out: Path) -> None:
     ):
         raise InputError(f"{out} holds results that are no sweep's. Choose another --out.")
     for path in sorted(out.glob("seed_*/config.yaml")):
-        earlier = essence(Command("fit", config_layer(path).args).settings)
+        earlier = essence(Command("fit", ["--config", str(path)]).settings)
         for key, value in essence(settings).items():
             if earlier[key] != value:
                 raise InputError(

@@ -13,7 +13,7 @@ from fisbe_train.storage.labels import read_dim_ids, read_instances
 _ANCHOR_BLOCK = 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SampleIndex:
     """All that training and scoring need from a sample's labels.
 

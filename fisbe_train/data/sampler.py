@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from cachetools import LRUCache
 
 from fisbe_train.data.augmentations import Augmentation
 from fisbe_train.data.centers import Centers
@@ -13,6 +11,7 @@ from fisbe_train.data.crop import Crop, cut_crop, lattice
 from fisbe_train.data.index import SampleIndex
 from fisbe_train.data.normalization import Volume
 from fisbe_train.shapes import Shape
+from fisbe_train.storage.images import RecentChunks
 
 
 @dataclass(frozen=True)
@@ -23,18 +22,6 @@ class Source:
     index: SampleIndex
     partly: bool
     share: float
-
-
-class _Chunks(LRUCache):
-    """The chunks that were read last. One that is larger than the whole cache is not kept."""
-
-    @staticmethod
-    def getsizeof(value: np.ndarray) -> int:
-        return value.nbytes
-
-    def __setitem__(self, key: Any, value: np.ndarray) -> None:
-        if value.nbytes <= self.maxsize:
-            super().__setitem__(key, value)
 
 
 class CropSampler:
@@ -58,7 +45,7 @@ class CropSampler:
         shares = np.array([source.share for source in sources])
         self._shares = shares / shares.sum()
         self._lattice = lattice(shape)
-        self._chunks = _Chunks(cache_bytes) if cache_bytes else None
+        self._chunks = RecentChunks(cache_bytes) if cache_bytes else None
 
     def __getitem__(self, number: int) -> Crop:
         rng = np.random.default_rng([self.seed, number])

@@ -12,20 +12,25 @@ from fisbe_train.inference.tiling import Tile
 _LARGEST_SHARE = 0.1
 _ALWAYS_ALLOWED = 250_000
 
+Values = torch.Tensor | np.ndarray
+
+
+def foreground_limit(shape: tuple[int, ...], most: int | None) -> int:
+    """`most`, or else a tenth of the volume, but at least 250,000 and at most 4 million."""
+    automatic = int(np.clip(_LARGEST_SHARE * prod(shape), _ALWAYS_ALLOWED, 4_000_000))
+    return automatic if most is None else most
+
 
 class Foreground:
     """Collects foreground voxels, and the values at them, tile by tile.
 
     Args:
         shape: The volume's (Z, Y, X).
-        most: The most voxels to accept. If None, a tenth of the volume, but at least 250,000 and
-            at most 4 million.
+        most: The most voxels to accept. See `foreground_limit`.
     """
 
     def __init__(self, shape: tuple[int, ...], most: int | None = None) -> None:
-        self.shape = shape
-        automatic = int(np.clip(_LARGEST_SHARE * prod(shape), _ALWAYS_ALLOWED, 4_000_000))
-        self.most = automatic if most is None else most
+        self.shape, self.most = shape, foreground_limit(shape, most)
         self._count = 0
         self._voxels: list[np.ndarray] = []
         self._values: list[tuple[np.ndarray, ...]] = []
@@ -38,13 +43,13 @@ class Foreground:
                 "its foreground threshold, or model.max_foreground."
             )
 
-    def add(self, tile: Tile, mask: torch.Tensor, *values: torch.Tensor) -> None:
+    def add(self, tile: Tile, mask: Values, *values: Values) -> None:
         """Add a tile's voxels where `mask` is true. Each of `values` has a row for each."""
         self.check(int(mask.sum()))
-        where = mask.nonzero().cpu().numpy() + tile.corner
+        where = torch.as_tensor(mask).nonzero().cpu().numpy() + tile.corner
         self._count += len(where)
         self._voxels.append(np.ravel_multi_index(tuple(where.T), self.shape))
-        self._values.append(tuple(each.cpu().numpy() for each in values))
+        self._values.append(tuple(torch.as_tensor(each).cpu().numpy() for each in values))
 
     def stitch(self) -> tuple[np.ndarray, ...]:
         """The voxels as ascending flat indices, and then each of the values, in that order."""

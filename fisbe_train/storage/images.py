@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache
 
 from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import IMAGE, Array, Box, Role, open_array
@@ -14,6 +15,18 @@ from fisbe_train.storage.arrays import IMAGE, Array, Box, Role, open_array
 _MOST_CHANNELS = 8
 
 ChunkCache = MutableMapping[tuple[Path, tuple[int, ...]], np.ndarray]
+
+
+class RecentChunks(LRUCache):
+    """The chunks that were read last. One that is larger than the whole cache is not kept."""
+
+    @staticmethod
+    def getsizeof(value: np.ndarray) -> int:
+        return value.nbytes
+
+    def __setitem__(self, key: Any, value: np.ndarray) -> None:
+        if value.nbytes <= self.maxsize:
+            super().__setitem__(key, value)
 
 
 class Image:

@@ -27,6 +27,7 @@ from helpers import TINY
         ("model: {init_args: {learning_rate: }}", "model.learning_rate has no value"),
         ("data: {augmentations: [{class_path: Hue, init_args: {p: }}]}", ".p has no value"),
         ("trainer: {max_epochs: 1, min_steps: null, log_every_n_steps: x}", "log_every_n_steps"),
+        ("extends: mine.yaml", "extends itself"),
         ("- a list", "holds no settings"),
         ("format_version: 99", "Upgrade"),
     ],
@@ -74,6 +75,13 @@ def test_later_settings_win_however_the_file_was_saved(encoding, tmp_path):
     assert command.model.log_gain > 0
     assert command.settings["trainer"]["max_steps"] == 300_000
     assert command.settings["wandb"]["name"] == "größe"
+
+
+def test_a_config_extends_one_beside_it_or_a_packaged_one(tmp_path):
+    (tmp_path / "ffn-partly.yaml").write_text("extends: ffn-partly.yaml\ndata: {batch_size: 7}")
+    (tmp_path / "mine.yaml").write_text("extends: ffn-partly.yaml\ndata: {crop_size: 41}")
+    data = Command("fit", ["--config", str(tmp_path / "mine.yaml")]).settings["data"]
+    assert (data["crop_size"], data["batch_size"], data["partly_weight"]) == (41, 7, 0.3333)
 
 
 def test_print_config_and_help(capsys):

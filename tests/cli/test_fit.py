@@ -69,11 +69,14 @@ def test_going_on_from_a_checkpoint_draws_new_crops(root, tmp_path, monkeypatch)
     assert checkpoints.read_checkpoint(tmp_path / "b/checkpoints/best.ckpt")["global_step"] == 4
 
 
+FFN = ["--model.width", 2, "--model.depth", 1, "--model.seed_threshold", 0.1]
 SHRUNK = {
+    "ffn.yaml": FFN,
+    "ffn-partly.yaml": FFN,
     "ppp.yaml": [
         *("--model.backbone.width", 2, "--model.backbone.growth", 1, "--model.tile_size", 132),
         *("--data.crop_size", 100, "--data.batch_size", 1, "--trainer.precision", "32-true"),
-    ]
+    ],
 }
 
 
@@ -82,7 +85,7 @@ def test_every_shipped_config_trains_and_validates(name, root, tmp_path):
     flags = ["--trainer.max_steps", 1, "--wandb.mode", "disabled", *SHRUNK.get(name, [])]
     assert main(["fit", "--config", name, "--data.root", root, "--out", tmp_path, *flags]) == 0
     assert len(logged(tmp_path, "val/S")) == 1
-    assert load_model(tmp_path / "checkpoints/best.ckpt").patch_size == 7
+    assert load_model(tmp_path / "checkpoints/best.ckpt").tunable
 
 
 BACKBONES = {

@@ -1,0 +1,35 @@
+"""The score of flood filling when the network makes no mistake.
+
+python benchmarks/flooding.py DATA_ROOT [--split test] [--config ffn.yaml]
+"""
+
+import argparse
+from pathlib import Path
+
+from fisbe_train.cli.lightning import Command
+from fisbe_train.data.catalog import Sample, find_samples
+from fisbe_train.data.index import load_index
+from fisbe_train.instances import Instances
+from fisbe_train.models.ffn.oracle import perfect_update
+
+from common import conclude, describe, score
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", type=Path)
+    parser.add_argument("--split", default="test")
+    parser.add_argument("--config", default="ffn.yaml")
+    options, flags = parser.parse_known_args()
+    model = Command("fit", ["--config", options.config, *flags]).model
+
+    def segment(sample: Sample) -> Instances:
+        update = perfect_update(load_index(sample).neurons)
+        return model.assemble(model.fill(model.normalization(sample.image), update))
+
+    scores = score(find_samples(options.root, options.split), segment)
+    conclude({f"{describe(scores)}; S at least 0.9": scores["S"] >= 0.9})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+"""Color clustering as a model with nothing to learn."""
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from skimage.color import rgb2luv
+
+from fisbe_train.data.batch import Batch
+from fisbe_train.data.normalization import Volume
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.instances import Instances
+from fisbe_train.segmenter import Segmenter, Tunable
+
+from ..foreground import Bodies, bright_voxels, smooth
+from .mixture import Adjacency, adjacency_matrix, mixture_labels, near_pairs, split_by_distance
+
+
+@dataclass(frozen=True)
+class Colors:
+    """The bright voxels of a volume: (N,) flat indices, and their (N, 3) denoised colors."""
+
+    shape: tuple[int, ...]
+    voxels: np.ndarray
+    colors: np.ndarray
+
+
+class ColorClustering(Segmenter):
+    """Cuts the bright voxels into supervoxels, and clusters those by color.
+
+    Args:
+        denoiser: A Gaussian blur, or BM4D as published, whose package is for non-commercial use.
+        blur: The Gaussian's standard deviation, in voxels.
+        noise: The standard deviation of the noise, for BM4D.
+        threshold: A voxel is foreground if the mean of its denoised channels is higher.
+        min_size: Connected parts of the foreground of this many voxels or fewer are dropped.
+        peak_distance: The least distance between the seeds of two supervoxels.
+        ignore_brightness: Scale each supervoxel's color to full brightness before comparing.
+        space_distance: Supervoxels are near if they come this close, in voxels.
+        color_distance: They are close in color if they are closer than this in Luv.
+        adjacency: They are adjacent if near `and` close in color, as in the paper, or if one `or`
+            the other, as in its authors' code.
+        max_clusters: The most components of the mixture.
+        link_distance: A cluster is split where it has a gap of more voxels than this.
+        max_foreground: Give up on a volume with more foreground voxels. Default: a tenth of it,
+            but at least 250,000 and at most 4 million.
+    """
+
+    tunable: ClassVar = {
+        "threshold": Tunable((0.012, 0.016, 0.02, 0.03, 0.05, 0.08), infer="lowest"),
+        "ignore_brightness": Tunable((False, True)),
+        "adjacency": Tunable(("and", "or")),
+        "color_distance": Tunable((14.0, 30.0, 50.0, 80.0)),
+        "link_distance": Tunable((2.0, 5.0, 10.0, 20.0)),
+        "max_clusters": Tunable((3, 5, 10)),
+    }
+
+    def __init__(
+        self,
+        denoiser: Literal["gaussian", "bm4d"] = "gaussian",
+        blur: float = 1.0,
+        noise: float = 0.05,
+        threshold: float = 0.08,
+        min_size: int = 800,
+        peak_distance: float = 5.0,
+        ignore_brightness: bool = False,
+        space_distance: float = 5.0,
+        color_distance: float = 14.0,
+        adjacency: Adjacency = "or",
+        max_clusters: int = 10,
+        link_distance: float = 20.0,
+        max_foreground: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if self.channels != 3:
+            raise InputError(f"model.channels is {self.channels}. Color clustering needs 3.")
+        if denoiser == "bm4d" and not find_spec("bm4d"):
+            raise InputError(
+                "BM4D is for non-commercial use only. If yours is: `pip install bm4d`."
+            )
+        check_range("model.blur", blur, 0, 2.5)
+        check_range("model.threshold", threshold, 0, 1)
+        check_range("model.max_clusters", max_clusters, 2)
+        for name, value in zip(
+            ("peak", "space", "link"), (peak_distance, space_distance, link_distance)
+        ):
+            check_range(f"model.{name}_distance", value, 1)
+        self.denoiser, self.blur, self.noise = denoiser, blur, noise
+        self.threshold, self.min_size, self.max_foreground = threshold, min_size, max_foreground
+        self.peak_distance, self.ignore_brightness = peak_distance, ignore_brightness
+        self.space_distance, self.color_distance = space_distance, color_distance
+        self.adjacency, self.max_clusters, self.link_distance = (
+            adjacency,
+            max_clusters,
+            link_distance,
+        )
+
+    def loss(self, batch: Batch) -> None:
+        return None
+
+    def infer(self, volume: Volume) -> Colors:
+        found = bright_voxels(volume, self._denoise, self.threshold, self.max_foreground)
+        return Colors(volume.shape, *found)
+
+    def _denoise(self, image: np.ndarray) -> np.ndarray:
+        if self.denoiser == "gaussian":
+            return smooth(image, self.blur)
+        from bm4d import bm4d
+
+        return np.stack([bm4d(channel, self.noise) for channel in image]).astype(np.float32)
+
+    def assemble(self, inferred: Colors) -> Instances:
+        bright = inferred.voxels[inferred.colors.mean(axis=1) > self.threshold]
+        bodies = Bodies(inferred.shape, bright, self.min_size)
+        if not len(bodies.voxels):
+            return Instances.empty(inferred.shape)
+        supervoxel = bodies.watershed(bodies.peaks(self.peak_distance))
+        colors = inferred.colors[np.searchsorted(inferred.voxels, bodies.voxels)]
+        means = np.stack([np.bincount(supervoxel, each) for each in colors.T], axis=1)
+        means /= (means.max(axis=1) if self.ignore_brightness else np.bincount(supervoxel))[:, None]
+
+        near = near_pairs(bodies.points, supervoxel, self.space_distance)
+        matrix = adjacency_matrix(rgb2luv(means), near, self.color_distance, self.adjacency)
+        clusters = mixture_labels(matrix, self.max_clusters)
+        parts = split_by_distance(
+            clusters, near_pairs(bodies.points, supervoxel, self.link_distance)
+        )
+        return Instances.from_pairs(inferred.shape, parts[supervoxel], bodies.voxels)

@@ -1,0 +1,104 @@
+"""One flood: a mask that grows from a seed as the field of view moves. Training shares it."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.special import expit, logit
+
+Point = tuple[int, ...]
+
+UNSEEN, SEED = 0.05, 0.95
+_BLOCK = 32
+
+
+@dataclass(frozen=True)
+class Moves:
+    """The field of view's side, its step, and the chance that a voxel needs to be moved to."""
+
+    field: int
+    step: int
+    threshold: float
+
+    def box(self, center: Point) -> tuple[slice, ...]:
+        return tuple(slice(at - self.field // 2, at + self.field // 2 + 1) for at in center)
+
+    def offsets(self, logits: np.ndarray) -> list[np.ndarray]:
+        """To the maximum on each face of the step cuboid, if that passes. The best comes first."""
+        middle, step = self.field // 2, self.step
+        inner = slice(middle - step, middle + step + 1)
+        cuboid, found = logits[inner, inner, inner], []
+        for axis, side in product(range(3), (0, 2 * step)):
+            face = cuboid.take(side, axis)
+            where = list(np.unravel_index(face.argmax(), face.shape))
+            if (best := face.max()) > logit(self.threshold):
+                found.append((best, np.array([*where[:axis], side, *where[axis:]]) - step))
+        return [offset for _, offset in sorted(found, key=lambda each: -each[0])]
+
+
+class Flood:
+    """The mask's logits are kept in blocks, only where the field of view has been.
+
+    Args:
+        seed: Where it starts.
+        moves: How it moves.
+        low, high: The field of view's center stays in this box. `high` is outside.
+    """
+
+    def __init__(self, seed: Point, moves: Moves, low: Sequence[int], high: Sequence[int]) -> None:
+        self.seed, self.moves, self.low, self.high = seed, moves, low, high
+        self.queue = deque([seed])
+        self.cells = {(0, 0, 0)}  # one visit to each cell of the step's size
+        self._blocks: dict[Point, np.ndarray] = {}
+
+    def read(self, center: Point) -> np.ndarray:
+        logits = np.full((self.moves.field,) * 3, logit(UNSEEN), np.float32)
+        if not self._blocks:
+            logits[(self.moves.field // 2,) * 3] = logit(SEED)
+        for key, in_block, in_field in self._parts(center):
+            if key in self._blocks:
+                logits[in_field] = self._blocks[key][in_block]
+        return logits
+
+    def write(self, center: Point, logits: np.ndarray) -> None:
+        """Store a field of view, and queue the moves that it allows."""
+        for key, in_block, in_field in self._parts(center):
+            if key not in self._blocks:
+                self._blocks[key] = np.full((_BLOCK,) * 3, logit(UNSEEN), np.float32)
+            self._blocks[key][in_block] = logits[in_field]
+        step = self.moves.step
+        for offset in self.moves.offsets(logits):
+            target = offset + center
+            cell = tuple(((target - self.seed + step // 2) // step).tolist())
+            if cell not in self.cells and (self.low <= target).all() and (target < self.high).all():
+                self.cells.add(cell)
+                self.queue.append(tuple(target.tolist()))
+
+    def chances(self, shape: tuple[int, ...], least: float) -> tuple[np.ndarray, np.ndarray]:
+        """The voxels of a volume with a chance above `least`, as flat indices, and the chances."""
+        voxels, chances = [], []
+        for key, block in self._blocks.items():
+            mask = block > logit(least)
+            points = np.argwhere(mask) + np.multiply(key, _BLOCK)
+            inside = ((points >= 0) & (points < shape)).all(axis=1)
+            voxels.append(np.ravel_multi_index(tuple(points[inside].T), shape))
+            chances.append(expit(block[mask][inside]))
+        return np.concatenate(voxels), np.concatenate(chances)
+
+    def _parts(self, center: Point) -> Iterator[tuple[Point, tuple[slice, ...], tuple[slice, ...]]]:
+        """Each block under a field of view, and what they share, as seen from either."""
+        axes = []
+        for span in self.moves.box(center):
+            pieces = []
+            for key in range(span.start // _BLOCK, -(-span.stop // _BLOCK)):
+                origin = key * _BLOCK
+                a, b = max(span.start, origin), min(span.stop, origin + _BLOCK)
+                pieces.append(
+                    (key, slice(a - origin, b - origin), slice(a - span.start, b - span.start))
+                )
+            axes.append(pieces)
+        for along_axes in product(*axes):
+            key, in_block, in_field = zip(*along_axes)
+            yield key, in_block, in_field

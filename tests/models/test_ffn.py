@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import torch
+from scipy.special import logit
+
+from fisbe_train import Batch, Evaluation, Image
+from fisbe_train.data.catalog import find_samples
+from fisbe_train.data.index import SampleIndex, load_index
+from fisbe_train.errors import TooMuchForeground
+from fisbe_train.models.ffn import BalancedCenters, FloodFilling
+from fisbe_train.models.ffn.filling import Segment, fill_volume
+from fisbe_train.models.ffn.flood import Flood, Moves
+from fisbe_train.models.ffn.oracle import perfect_update
+
+from helpers import as_sets, instances
+
+MOVES = Moves(field=9, step=3, threshold=0.9)
+
+
+def test_it_moves_to_the_maximum_of_each_face_that_passes_best_first():
+    logits = np.full((9, 9, 9), -3.0)
+    logits[1, 5, 3], logits[1, 4, 4], logits[4, 2, 7], logits[4, 7, 4] = 4, 3, 5, 2
+    logits[4, 4, 4] = logits[0, 4, 4] = 9  # on no face
+    assert [offset.tolist() for offset in MOVES.offsets(logits)] == [[0, -2, 3], [-3, 1, -1]]
+
+
+def test_a_mask_starts_at_its_seed_and_reads_back_across_blocks():
+    flood = Flood((31, 2, 64), MOVES, (0, 0, 0), (99, 99, 99))
+    start = flood.read(flood.seed)
+    assert np.argwhere(start > 0).tolist() == [[4, 4, 4]]
+    assert np.unique(start) == pytest.approx(logit([0.05, 0.95]))
+    logits = np.random.default_rng(0).normal(size=(9, 9, 9)).astype(np.float32)
+    flood.write(flood.seed, logits)
+    assert np.array_equal(flood.read((33, 2, 61))[:7, :, 3:], logits[2:, :, :6])
+    voxels, _ = flood.chances((99, 99, 99), 0.5)
+    assert len(voxels) == (logits[:, 2:] > 0).sum()
+
+
+def cross():
+    masks = np.zeros((3, 9, 70, 70), bool)
+    masks[0, 3:6, 30:33, :] = masks[1, 3:6, :, 30:33] = masks[2, 3:6, 60:63, 40:] = True
+    return instances(masks)
+
+
+@pytest.mark.parametrize("batch_size", [1, 8])
+@pytest.mark.parametrize("bodies", [[0, 0, 0, 0, 1], [0, 1, 2, 3, 4]])
+def test_each_neuron_is_flooded_once_whole_and_through_overlaps(batch_size, bodies):
+    neurons, sizes = cross(), []
+    points = [(4, 31, 20), (4, 31, 60), (4, 5, 31), (0, 0, 0), (4, 61, 50)]
+    seeds = np.ravel_multi_index(np.transpose(points), neurons.shape)
+
+    def update(floods, centers, before):
+        sizes.append(len(floods))
+        return perfect_update(neurons)(floods, centers, before)
+
+    found = fill_volume(neurons.shape, seeds, np.array(bodies), update, MOVES, batch_size, 10**6)
+    assert as_sets(np.sort(segment.voxels) for segment in found) == as_sets(neurons)
+    assert min(2, batch_size) <= max(sizes) <= batch_size
+
+
+def test_a_network_that_floods_everything_is_stopped():
+    def update(floods, centers, before):
+        return np.full_like(before, 5)
+
+    with pytest.raises(TooMuchForeground):
+        fill_volume((500,) * 3, np.array([250 * 250_501]), np.array([0]), update, MOVES, 8, 1000)
+
+
+def test_perfect_output_on_simulated_neurons(root):
+    (sample,) = find_samples(root, "test", ("completely",))
+    neurons, model = load_index(sample).neurons, FloodFilling(1, 1, 17, 4, seed_threshold=0.01)
+    found = model.assemble(
+        model.fill(model.normalization(Image(sample.image.path)), perfect_update(neurons))
+    )
+    assert Evaluation(neurons, found).scores()["S"] >= 0.9
+
+
+def test_the_size_filter_says_what_it_drops(capsys):
+    segments = [Segment(np.arange(size), np.full(size, 0.7)) for size in (100, 101, 3)]
+    assert FloodFilling(1, 1).assemble(((9, 9, 9), segments)).sizes.tolist() == [101]
+    assert "drops 2 of 3 segments" in capsys.readouterr().err
+
+
+def test_training_follows_its_own_mask_and_then_takes_a_new_crop():
+    """The image is the mask's logits, and the network hands them on."""
+    labels = torch.zeros(1, 1, 15, 15, 15, dtype=torch.int32)
+    labels[0, 0, 7, 7, :], labels[0, 0, 9, 7, :] = 1, 2
+    image = torch.where(labels == 1, 1.0, -1.0) * float(logit(0.95))
+    batch = Batch(image, labels, torch.ones(1, 15, 15, 15, dtype=torch.bool), torch.tensor([True]))
+    model, seen = FloodFilling(1, 1, field_of_view=9, step=3, channels=1), []
+    model.forward = lambda image, logits: seen.append(int((logits > 0).sum())) or image[:, 0]
+    losses = [model.loss(batch).item() for _ in range(4)]
+    assert seen == [1, 6, 6, 1]
+    assert losses == pytest.approx([-0.95 * np.log(0.95) - 0.05 * np.log(0.05)] * 4, abs=1e-5)
+
+
+def test_seeds_are_drawn_as_often_on_a_thin_neurite_as_in_a_soma_and_not_in_overlaps():
+    masks = np.zeros((3, 20, 20, 60), bool)
+    masks[0, :, :, :20] = masks[1, 10, 10, 30:] = masks[2, 10, 10, 50:] = True
+    neurons = instances(masks)
+    masks[0] = False
+    masks[0, 8:12, 8:12, 8:12] = True  # the soma's anchors, all deep inside
+    index = SampleIndex(neurons, np.array([]), instances(masks), np.array([]), 2)
+    centers, rng = BalancedCenters(radius=7), np.random.default_rng(0)
+    x = np.array([centers.draw(index, rng)[2] for _ in range(300)])
+    assert (x < 20).mean() == pytest.approx(0.5, abs=0.1)
+    assert x.max() < 50
