@@ -20,7 +20,7 @@ _LEAST_VARIANCE = 0.003  # of rows of about unit length. Many rows are nearly eq
 def near_pairs(points: np.ndarray, labels: np.ndarray, distance: float) -> np.ndarray:
     """(2, pairs) the labels that have voxels within `distance` of each other, each pair once.
 
-    Beyond 3 voxels, one voxel stands for each cell of a third of `distance`.
+    Beyond 4 voxels, one voxel stands for each cell of a third of `distance`.
     """
     cells = np.column_stack([points // max(1, round(distance / 3)), labels])
     first = np.unique(

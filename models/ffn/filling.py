@@ -15,6 +15,7 @@ from .flood import Flood, Moves, Point
 Update = Callable[[list[Flood], list[Point], np.ndarray], np.ndarray]
 
 LEAST_CHANCE = 0.1  # a mask is kept down to this, so that the final threshold can be tuned
+_MOVES_TO_JUDGE = 12
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ def fill_volume(
 
     with console.progress("Seeds", len(seeds)) as show:
         while True:
-            for body in [body for body in waiting if body not in bodies[list(running)]]:
+            busy = set(bodies[list(running)].tolist())
+            for body in [body for body in waiting if body not in busy]:
                 if len(running) == batch_size:
                     break
                 while waiting[body] and settled[waiting[body][0]]:
@@ -78,6 +80,7 @@ def fill_volume(
                         f"Floods cover more than {most_voxels:,} voxels. If the model is trained, "
                         "raise model.move_threshold, or model.max_foreground."
                     )
+                settled[number] |= _retraces(flood, shape, claimed)
                 if not flood.queue and not settled[number]:
                     settled[number] = True
                     segment = Segment(*flood.chances(shape, LEAST_CHANCE))
@@ -90,6 +93,19 @@ def fill_volume(
                 if settled[number]:
                     del running[number]
             show(int(settled.sum()), "")
+
+
+def _retraces(flood: Flood, shape: tuple[int, ...], claimed: np.ndarray) -> bool:
+    """Whether most of a flood's moves went to voxels of earlier segments.
+
+    A seed in a bright neuron's halo would trace all of that neuron again. A crossing takes only a
+    few such moves.
+    """
+    if len(flood.path) < _MOVES_TO_JUDGE or not len(claimed):
+        return False
+    centers = np.ravel_multi_index(tuple(np.transpose(flood.path)), shape)
+    nearest = np.minimum(np.searchsorted(claimed, centers), len(claimed) - 1)
+    return bool((claimed[nearest] == centers).mean() > 0.5)
 
 
 def _advance(floods: list[Flood], update: Update, batch_size: int) -> None:

@@ -50,6 +50,7 @@ class Flood:
     def __init__(self, seed: Point, moves: Moves, low: Sequence[int], high: Sequence[int]) -> None:
         self.seed, self.moves, self.low, self.high = seed, moves, low, high
         self.queue = deque([seed])
+        self.path: list[Point] = []  # the centers so far
         self.cells = {(0, 0, 0)}  # one visit to each cell of the step's size
         self._blocks: dict[Point, np.ndarray] = {}
 
@@ -68,6 +69,7 @@ class Flood:
             if key not in self._blocks:
                 self._blocks[key] = np.full((_BLOCK,) * 3, logit(UNSEEN), np.float32)
             self._blocks[key][in_block] = logits[in_field]
+        self.path.append(center)
         step = self.moves.step
         for offset in self.moves.offsets(logits):
             target = offset + center
