@@ -123,7 +123,7 @@ def _gather(out: Path, command: Command, group: str) -> None:
         if not seeds:
             return
         runs = [json.loads(_scores(out, seed).read_text(encoding="utf-8")) for seed in seeds]
-        result = stability(runs) | {"seeds": seeds}
+        result: dict[str, Any] = stability(runs) | {"seeds": seeds}
         method, path = type(command.model).__name__, out / "stability.json"
         is_new = not path.exists() or json.loads(path.read_text(encoding="utf-8")) != result
         write_text(out / "table.md", markdown_table(method, result))

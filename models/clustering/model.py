@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from skimage.color import rgb2luv
+from skimage.color.colorconv import rgb2luv
 
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
@@ -118,7 +118,7 @@ class ColorClustering(Segmenter):
             return Instances.empty(inferred.shape)
         supervoxel = bodies.watershed(bodies.peaks(self.peak_distance))
         colors = inferred.colors[np.searchsorted(inferred.voxels, bodies.voxels)]
-        means = np.stack([np.bincount(supervoxel, each) for each in colors.T], axis=1)
+        means = np.stack([np.bincount(supervoxel, each) for each in colors.T], axis=1, dtype=float)
         means /= (means.max(axis=1) if self.ignore_brightness else np.bincount(supervoxel))[:, None]
 
         near = near_pairs(bodies.points, supervoxel, self.space_distance)
