@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from fisbe_train.instances import Instances
+from fisbe_train.instances import Instances, find_sorted
 
 
 def connected_components(shape: Sequence[int], voxels: np.ndarray) -> Instances:
@@ -21,9 +21,9 @@ def connected_components(shape: Sequence[int], voxels: np.ndarray) -> Instances:
     labels = np.arange(len(points))
     for step in {int(strides @ offset) for offset in product((-1, 0, 1), repeat=len(shape))}:
         if step > 0:
-            nearest = np.minimum(np.searchsorted(points, points + step), len(points) - 1)
-            hit = points[nearest] == points + step
-            edges = (np.ones(hit.sum(), bool), (labels[hit], labels[nearest[hit]]))
+            at = find_sorted(points, points + step)
+            hit = at >= 0
+            edges = (np.ones(hit.sum(), bool), (labels[hit], labels[at[hit]]))
             graph = sparse.coo_array(edges, (labels.max() + 1,) * 2)
             labels = csgraph.connected_components(graph, directed=False)[1][labels]
     return Instances.from_pairs(shape, labels, voxels)

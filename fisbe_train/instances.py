@@ -119,6 +119,14 @@ def offsets_of(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
+def find_sorted(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index of each of `wanted` in the ascending `ordered`, or −1 if it is not there."""
+    if not len(ordered):
+        return np.full(len(wanted), -1)
+    at = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return np.where(ordered[at] == wanted, at, -1)
+
+
 @njit(cache=True, nogil=True)
 def _intersect(
     voxels: np.ndarray, offsets: np.ndarray, points: np.ndarray, hits: np.ndarray

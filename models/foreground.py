@@ -14,6 +14,7 @@ from fisbe_train.components import connected_components
 from fisbe_train.data.normalization import Volume
 from fisbe_train.inference.stitching import Foreground
 from fisbe_train.inference.tiling import Tiling
+from fisbe_train.instances import find_sorted
 
 _TILE, _HALO = 128, 8
 _FACES = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
@@ -67,9 +68,7 @@ class Bodies:
         """For each step, the (N,) index of the voxel there, or −1."""
         _, size_y, size_x = self._padded
         for dz, dy, dx in steps:
-            wanted = self._keys + (dz * size_y + dy) * size_x + dx
-            at = np.minimum(np.searchsorted(self._keys, wanted), len(wanted) - 1)
-            yield np.where(self._keys[at] == wanted, at, -1)
+            yield find_sorted(self._keys, self._keys + (dz * size_y + dy) * size_x + dx)
 
     def peaks(self, apart: float) -> np.ndarray:
         """The indices of the local maxima of `depth`, deepest first.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,8 @@ from fisbe_train import console
 from fisbe_train.data.splits import place_by_folders
 from fisbe_train.errors import InputError
 from fisbe_train.evaluation.pairs import ArrayPair
+from fisbe_train.metrics.comparison import Criterion
+from fisbe_train.metrics.matching import Strategy
 from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
 from fisbe_train.metrics.tally import AP_THRESHOLDS, F1_THRESHOLDS, Scores, Tally
 from fisbe_train.reports.results import Results
@@ -64,8 +65,8 @@ def evaluate_file(
     res_key: str | None = None,
     gt_key: str | None = None,
     suffix: str = "",
-    localization_criterion: str = "cldice",
-    assignment_strategy: str = "greedy",
+    localization_criterion: Criterion = "cldice",
+    assignment_strategy: Strategy = "greedy",
     add_general_metrics: Sequence[str] = (),
     visualize: bool = False,
     visualize_type: str = "nuclei",
@@ -92,9 +93,9 @@ def evaluate_file(
     if app and remove_small_components is None:
         remove_small_components = BENCHMARK.min_size
     check_options(add_general_metrics, evaluate_false_labels)
-    rules = _rules(localization_criterion, assignment_strategy, remove_small_components)
-    rules = replace(
-        rules, split_threshold=fs_thresh, merge_threshold=fm_thresh, foreground_only=foreground_only
+    min_size = remove_small_components or 0
+    rules = Rules(
+        min_size, localization_criterion, assignment_strategy, fs_thresh, fm_thresh, foreground_only
     )
     pair = ArrayPair.open(gt_file, res_file, gt_key, res_key, ndim)
     evaluation = pair.evaluate(partly or place_by_folders(Path(gt_file)).subset == "partly", rules)
@@ -111,8 +112,8 @@ def evaluate_volume(
     pred_labels: np.ndarray,
     ndim: int | None = None,
     outFn: str | Path | None = None,
-    localization_criterion: str = "cldice",
-    assignment_strategy: str = "hungarian",
+    localization_criterion: Criterion = "cldice",
+    assignment_strategy: Strategy = "hungarian",
     evaluate_false_labels: bool = False,
     add_general_metrics: Sequence[str] = (),
     visualize: bool = False,
@@ -130,19 +131,15 @@ def evaluate_volume(
     `remove_small_components=800`.
     """
     check_options(add_general_metrics, evaluate_false_labels)
-    rules = _rules(localization_criterion, assignment_strategy, remove_small_components)
-    rules = replace(
-        rules, split_threshold=fs_thresh, merge_threshold=fm_thresh, foreground_only=foreground_only
+    min_size = remove_small_components or 0
+    rules = Rules(
+        min_size, localization_criterion, assignment_strategy, fs_thresh, fm_thresh, foreground_only
     )
     truth = Array("gt_labels", np.asarray(gt_labels))
     pair = ArrayPair.of(truth, Array("pred_labels", np.asarray(pred_labels)), ndim)
     evaluation = pair.evaluate(partly, rules, np.asarray(dim_insts))
     _visualize(visualize, outFn, evaluation, overwrite=False)
     return Metrics(sample_metrics(evaluation), outFn)
-
-
-def _rules(criterion: Any, strategy: Any, min_size: int | None) -> Rules:
-    return Rules(min_size or 0, criterion, strategy)
 
 
 def _visualize(

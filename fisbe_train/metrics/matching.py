@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
+from fisbe_train.instances import find_sorted
 from fisbe_train.metrics.comparison import Comparison
 
 Strategy = Literal["greedy", "hungarian"]
@@ -87,7 +88,6 @@ def many_to_many(comparison: Comparison, threshold: float) -> np.ndarray:
         used = comparison.truth[neuron[pair]]
         for other in of_prediction[prediction[pair]]:
             free = free_in_prediction[other]
-            nearest = np.minimum(np.searchsorted(used, free), len(used) - 1)
-            free_in_prediction[other] = free[used[nearest] != free]
+            free_in_prediction[other] = free[find_sorted(used, free) < 0]
             update(other, len(free_in_prediction[other]))
     return np.array(matched, np.int64)

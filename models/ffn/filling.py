@@ -8,6 +8,7 @@ import numpy as np
 
 from fisbe_train import console
 from fisbe_train.errors import TooMuchForeground
+from fisbe_train.instances import find_sorted
 
 from .flood import Flood, Moves, Point
 
@@ -101,11 +102,10 @@ def _retraces(flood: Flood, shape: tuple[int, ...], claimed: np.ndarray) -> bool
     A seed in a bright neuron's halo would trace all of that neuron again. A crossing takes only a
     few such moves.
     """
-    if len(flood.path) < _MOVES_TO_JUDGE or not len(claimed):
+    if len(flood.path) < _MOVES_TO_JUDGE:
         return False
     centers = np.ravel_multi_index(tuple(np.transpose(flood.path)), shape)
-    nearest = np.minimum(np.searchsorted(claimed, centers), len(claimed) - 1)
-    return bool((claimed[nearest] == centers).mean() > 0.5)
+    return bool((find_sorted(claimed, centers) >= 0).mean() > 0.5)
 
 
 def _advance(floods: list[Flood], update: Update, batch_size: int) -> None:

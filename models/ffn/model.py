@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from math import log1p
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -20,6 +19,7 @@ from fisbe_train.shapes import Shape
 from fisbe_train.storage.images import RecentChunks
 
 from ..foreground import Bodies, bright_voxels, smooth
+from ..intensity import lift_dim
 from .filling import LEAST_CHANCE, Segment, Update, fill_volume
 from .flood import SEED, UNSEEN, Flood, Moves, Point
 from .network import MaskUpdater
@@ -120,8 +120,7 @@ class FloodFilling(Segmenter):
         return kind(self.parameters(), self.learning_rate)
 
     def forward(self, image: torch.Tensor, logits: torch.Tensor) -> torch.Tensor:
-        if self.log_gain:
-            image = torch.log1p(self.log_gain * image) / log1p(self.log_gain)
+        image = lift_dim(image, self.log_gain)
         if self.relative_color:
             middle = slice(self.field_of_view // 2 - 1, self.field_of_view // 2 + 2)
             color = functional.normalize(image, dim=1)

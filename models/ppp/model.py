@@ -1,6 +1,5 @@
 """The PatchPerPix network and its losses."""
 
-from math import log1p
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -18,6 +17,7 @@ from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Segmenter, Tunable
 from fisbe_train.shapes import Shape, Size
 
+from ..intensity import lift_dim
 from ..unet import center
 from . import assembly
 from .heads import DirectHead, PairwiseHead
@@ -107,9 +107,7 @@ class PatchPerPix(Segmenter):
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         """(B, features, Z, Y, X). The heads are applied to them only where they are needed."""
-        if self.log_gain:
-            image = torch.log1p(self.log_gain * image) / log1p(self.log_gain)
-        return self.backbone(image)
+        return self.backbone(lift_dim(image, self.log_gain))
 
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
         features = self(batch.image).movedim(1, -1)

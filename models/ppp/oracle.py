@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fisbe_train.instances import Instances
+from fisbe_train.instances import Instances, find_sorted
 
 from .patches import Patches
 
@@ -16,6 +16,5 @@ def perfect_patches(neurons: Instances, size: int = 7) -> Patches:
         own = np.ravel_multi_index(np.unravel_index(neuron, neurons.shape), padded)
         rows = np.searchsorted(voxels, neuron)
         for column, step in enumerate(steps - steps[len(steps) // 2]):
-            nearest = np.minimum(np.searchsorted(own, own + step), len(own) - 1)
-            values[rows, column] = 255 * (own[nearest] == own + step)
+            values[rows, column] = 255 * (find_sorted(own, own + step) >= 0)
     return Patches(neurons.shape, voxels, np.ones(len(voxels)), (counts > 1) * 1.0, values)
