@@ -30,5 +30,5 @@ data:
     - class_path: Intensity
       init_args: {scale: [0.6, 1.5], shift: 0}
 trainer:
-  max_steps: 2500
-  val_check_interval: 2500
+  max_steps: 8000
+  val_check_interval: 8000

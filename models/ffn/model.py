@@ -39,6 +39,11 @@ class _Example:
     flood: Flood
 
 
+def _unit(colors: torch.Tensor) -> torch.Tensor:
+    """Along the channels. `functional.normalize` takes ten times as long there on a CPU."""
+    return colors * (colors.square().sum(dim=1, keepdim=True) + 1e-12).rsqrt()
+
+
 class FloodFilling(Segmenter):
     """Traces one neuron at a time, by moving a field of view along its growing mask.
 
@@ -123,9 +128,8 @@ class FloodFilling(Segmenter):
         image = lift_dim(image, self.log_gain)
         if self.relative_color:
             middle = slice(self.field_of_view // 2 - 1, self.field_of_view // 2 + 2)
-            color = functional.normalize(image, dim=1)
             own = image[..., middle, middle, middle].mean(dim=(2, 3, 4), keepdim=True)
-            image = torch.cat([image, (color - functional.normalize(own, dim=1)).abs()], dim=1)
+            image = torch.cat([image, (_unit(image) - _unit(own)).abs()], dim=1)
         return self.network(4 * image, logits)
 
     def loss(self, batch: Batch) -> torch.Tensor:
