@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := demo/run-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-oldest lint
 
 install: $(VENV)/installed
 
@@ -24,6 +24,12 @@ demo: install demo/data/completely
 
 test: install
 	$(BIN)/python -m pytest
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -nE 's/^    "([a-z0-9-]+)(\[.*\])?>=([0-9.]+)",.*/\1==\3/p' pyproject.toml >.venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --constraint .venv-oldest/oldest.txt --editable ".[dev]"
+	.venv-oldest/bin/python -m pytest
 
 lint: install
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 
 from fisbe_train.instances import Instances
-from fisbe_train.storage.arrays import GROUND_TRUTH, PREDICTION, open_array
+from fisbe_train.storage.containers import GROUND_TRUTH, PREDICTION, open_array
 from fisbe_train.storage.labels import read_instances
 from fisbe_train.storage.writing import write_prediction
 

@@ -1,13 +1,16 @@
 """Checkpoints: Lightning's, with the run's config and a format version under `fisbe_train`."""
 
+from collections.abc import Iterable
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import torch
+from jsonargparse import ArgumentError, ArgumentParser
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from fisbe_train import __version__
+from fisbe_train import __version__, trust
 from fisbe_train.errors import InputError
 from fisbe_train.segmenter import Segmenter
 from fisbe_train.storage.files import existing, replacing
@@ -55,6 +58,8 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         version = int(checkpoint[KEY]["format_version"])
+        if version <= CHECKPOINT_FORMAT:
+            itemgetter("model", "data", "trainer", "validation")(checkpoint[KEY]["config"])
     except PermissionError:
         raise
     except Exception as error:  # unpickling fails in many ways
@@ -79,14 +84,21 @@ def load_weights(model: Segmenter, checkpoint: Checkpoint, path: str | Path) -> 
         ) from error
 
 
-def load_model(path: str | Path) -> Segmenter:
-    """The model in a checkpoint, on the CPU, ready to `segment`."""
-    from jsonargparse import ArgumentParser
+def load_model(path: str | Path, allow: Iterable[str] = ()) -> Segmenter:
+    """The model in a checkpoint, on the CPU, ready to `segment`.
 
+    Args:
+        path: The checkpoint.
+        allow: The modules, besides ours and those in $FISBE_ALLOW, whose classes it may name.
+    """
     checkpoint = read_checkpoint(path)
     parser = ArgumentParser(exit_on_error=False)
     parser.add_subclass_arguments(Segmenter, "model")
-    config = parser.parse_object({"model": checkpoint[KEY]["config"]["model"]})
-    model = parser.instantiate(config).model
+    with trust.trusting([allow] if isinstance(allow, str) else allow):
+        try:
+            config = parser.parse_object({"model": checkpoint[KEY]["config"]["model"]})
+        except ArgumentError as error:
+            raise trust.refusal(error, path) or InputError(f"{path}: {error}") from None
+        model = parser.instantiate(config).model
     load_weights(model, checkpoint, path)
     return model.eval()

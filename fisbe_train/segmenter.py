@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 import torch
 from lightning import LightningModule
 
+from fisbe_train import limits
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.normalization import Normalization, Volume
@@ -63,7 +64,7 @@ class Segmenter(LightningModule, ABC):
         schedule: Literal["constant", "decay"] = "constant",
     ) -> None:
         super().__init__()
-        check_range("model.channels", channels, 1)
+        check_range("model.channels", channels, 1, limits.CHANNELS)
         check_range("model.learning_rate", learning_rate, 0)
         self.channels, self.normalization = channels, normalization or Normalization()
         self.learning_rate, self.schedule = learning_rate, schedule
@@ -88,10 +89,13 @@ class Segmenter(LightningModule, ABC):
 
     def check_image(self, image: Image) -> None:
         if image.channels != self.channels:
+            choice = " ".join(
+                str(number % image.stored_channels) for number in range(self.channels)
+            )
             raise InputError(
                 f"{image.path} has {image.channels} channels, and the model takes "
-                f"{self.channels}. Give such images, or train with model.channels and the "
-                f"network's in_channels set to {image.channels}."
+                f"{self.channels}. Choose them, as with --channels {choice}, or train a model "
+                f"with --model.channels {image.channels}."
             )
 
     def segment(self, image: Image) -> Instances:
@@ -139,4 +143,11 @@ class Segmenter(LightningModule, ABC):
         except TooMuchForeground as error:
             return Prediction(Instances.empty(sample.image.shape), str(error))
 
-    test_step = predict_step = validation_step
+    test_step = validation_step
+
+    def predict_step(self, sample: Sample, index: int) -> Prediction:
+        """A damaged file costs its own prediction, and no other."""
+        try:
+            return self.validation_step(sample, index)
+        except InputError as error:
+            return Prediction(Instances.empty(sample.image.shape), str(error))

@@ -34,8 +34,16 @@ class UNet(nn.Module):
         pad_in_training: bool = False,
     ) -> None:
         super().__init__()
-        for name, value in (("width", width), ("growth", growth), ("depth", depth)):
-            check_range(f"The U-Net's {name}", value, 1)
+        for name, value, most in (
+            ("width", width, 512),
+            ("growth", growth, 8),
+            ("depth", depth, 6),
+        ):
+            check_range(f"The U-Net's {name}", value, 1, most)
+        check_range(
+            "The U-Net's widest level, width × growth^depth,", width * growth**depth, 1, 4096
+        )
+        check_range("The U-Net's in_channels", in_channels, 1, 512)
         self.total_stride = 2**depth
         widths = [width * growth**level for level in range(depth + 1)]
 

@@ -15,6 +15,8 @@ COMMANDS = {
     "tune": "choose a checkpoint's assembly settings on the validation split",
     "sweep": "fit, tune and test several seeds, and make the table with mean ± std",
     "evaluate": "score predictions against ground truth",
+    "download": "get the FISBe data set from Zenodo",
+    "inspect": "show how a data folder or a file will be read, and all that is wrong with it",
     "simulate": "make a practice data set in FISBe's folders",
     "dashboard": "make a dashboard for a Weights & Biases project",
 }

@@ -15,7 +15,8 @@ from fisbe_train.evaluation.pairs import ArrayPair, image_beside
 from fisbe_train.metrics.statistics import stability
 from fisbe_train.reports.results import FILES, Results
 from fisbe_train.reports.tables import print_scores
-from fisbe_train.storage.files import check_free, sample_name, write_json
+from fisbe_train.storage.discovery import sample_name
+from fisbe_train.storage.files import check_free, write_json
 
 
 def main(args: Sequence[str]) -> None:
@@ -95,7 +96,7 @@ class _Run:
             if pair.prediction is None:
                 results.add_missing(pair.name, "It has no prediction.")
             evaluation = _open(pair, options).evaluate(pair.partly, options.rules)
-            image = image_beside(pair.truth, evaluation.comparison.truth.shape)
+            image = image_beside(pair.truth, evaluation.comparison.truth.shape, options.axes)
             results.add(pair.name, evaluation, image, draw=not options.no_pictures)
             if stem := self.toml_stems.get(pair.name):
                 tomls.append(evalinstseg.Metrics(evalinstseg.sample_metrics(evaluation), stem))
@@ -109,9 +110,9 @@ class _Run:
 
 def _toml_stems(pairs: list[Pair], options: Namespace, out: Path) -> dict[str, Path]:
     """Named after the predictions, as in evalinstseg. If those names repeat, after the samples."""
-    files = [pair.prediction or pair.truth for pair in pairs]
+    files = [pair.prediction or pair.truth.labels for pair in pairs]
     if len(set(map(sample_name, files))) < len(files):
-        files = [pair.truth for pair in pairs]
+        files = [pair.truth.labels for pair in pairs]
     return {
         pair.name: out
         / evalinstseg.file_stem(file, options.pred_key, options.suffix, options.rules)
@@ -121,5 +122,10 @@ def _toml_stems(pairs: list[Pair], options: Namespace, out: Path) -> dict[str, P
 
 def _open(pair: Pair, options: Namespace) -> ArrayPair:
     return ArrayPair.open(
-        pair.truth, pair.prediction, options.gt_key, options.pred_key, options.ndim
+        pair.truth.labels,
+        pair.prediction,
+        options.gt_key,
+        options.pred_key,
+        options.ndim,
+        options.axes,
     )

@@ -8,6 +8,7 @@ from fisbe_train.cli.arguments import Parser
 from fisbe_train.data.splits import SPLITS
 from fisbe_train.errors import InputError
 from fisbe_train.metrics.scoring import BENCHMARK, Rules
+from fisbe_train.storage.axes import checked_axes
 
 # What evalinstseg does without `--app flylight`.
 _EVALINSTSEG = Rules(min_size=0, criterion="iou")
@@ -25,6 +26,7 @@ def parse(args: Sequence[str]) -> argparse.Namespace:
     for flag in flags & _REFUSED.keys():
         raise InputError(f"evalinstseg's {flag} is not supported. {_REFUSED[flag]}")
     options = _parser().parse_args(args)
+    options.axes = checked_axes(options.axes)
     options.legacy = "--gt_file" in flags
     if len(options.out) > 1:
         raise InputError("Several folders after --out_dir are not supported. Give one.")
@@ -57,6 +59,7 @@ def _parser() -> Parser:
     add("--pred_key", "--res_key", metavar="KEY", help="default: volumes/pred_instances")
     add("--gt_key", metavar="KEY", help="default: volumes/gt_instances")
     add("--ndim", type=int, choices=(2, 3), help="default: 3, unless an array has two axes")
+    add("--axes", help="of the arrays with so many, such as ZYXC; C stands for the layers")
     add("--partly", action="store_true", help="partly labeled, also when not under partly/")
     add("--split_file", metavar="FILE", help="a list of the samples by subset and split")
     add("--split", choices=SPLITS, help="default: the splits in which there are predictions")

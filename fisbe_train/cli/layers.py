@@ -6,19 +6,19 @@
 """
 
 import json
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import yaml
-
+from fisbe_train import limits
+from fisbe_train.cli.yaml_files import check_settings, read_yaml
 from fisbe_train.errors import InputError
-from fisbe_train.storage.text import read_text
 
 CONFIG_FORMAT = 1
+# These keys of `data` are flags without that prefix too.
+SHORT_FLAGS = ("axes", "channels", "input_key", "labels_key", "split_file")
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,29 @@ class Layer:
 
     @classmethod
     def of(cls, source: object, settings: dict[str, Any]) -> "Layer":
-        return cls(str(source), ["--config", json.dumps(settings, default=str, ensure_ascii=False)])
+        check_settings(settings, source)
+        text = json.dumps(settings, default=str, ensure_ascii=False, skipkeys=True)
+        return cls(str(source), ["--config", text])
 
     @property
     def settings(self) -> dict[str, Any]:
         return json.loads(self.args[1]) if self.args[0] == "--config" else {}
+
+    @property
+    def flat(self) -> dict[str, Any]:
+        """What it sets, by dotted key without `init_args`. A flag's value stays text."""
+        if self.args[0] == "--config":
+            return dict(_flatten(self.settings, ""))
+        flag, values = _split(self.args)
+        return dict(_flatten({flag.removeprefix("--"): " ".join(values)}, ""))
+
+
+def _flatten(settings: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}".replace(".init_args", ""), value
 
 
 def packaged_configs() -> dict[str, Path]:
@@ -61,13 +79,9 @@ def config_layers(name: str | Path, within: tuple[Path, ...] = ()) -> list[Layer
             offered = ", ".join(each for each in packaged if each != "base.yaml")
             raise InputError(f"The config {name} does not exist. Give a file, or one of {offered}.")
         path = found
-    try:
-        settings = yaml.load(read_text(path), _Loader) or {}
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f"{name}, line {mark.line + 1}" if mark else name
-        problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise InputError(f"{place}: {problem}. Mend the YAML, and indent with spaces.") from None
+    if len(within) > limits.CONFIG_DEPTH:
+        raise InputError(f"{within[0]} extends more files than the limit of {limits.CONFIG_DEPTH}.")
+    settings = read_yaml(path, name) or {}
     if not isinstance(settings, dict):
         raise InputError(f"{name} holds no settings. Write `key: value` lines.")
     if (version := settings.pop("format_version", CONFIG_FORMAT)) != CONFIG_FORMAT:
@@ -85,29 +99,6 @@ def config_layers(name: str | Path, within: tuple[Path, ...] = ()) -> list[Layer
     return [*below, Layer.of(name, own)]
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads `1e-4` and `3e5` as numbers, and refuses a repeated key, which would drop the first."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if (name := str(key.value)) in seen:
-                raise yaml.MarkedYAMLError(None, None, f"'{name}' is repeated", key.start_mark)
-            seen.add(name)
-        return super().construct_mapping(node, deep)
-
-
-def _exponent(loader: yaml.SafeLoader, node: Any) -> float:
-    number = float(node.value)
-    return int(number) if number.is_integer() else number
-
-
-_Loader.add_constructor("!exponent", _exponent)
-_Loader.add_implicit_resolver(
-    "!exponent", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+0123456789."
-)
-
-
 def user_layers(args: Sequence[str]) -> list[Layer]:
     """One layer for each flag with its values, and for each config file."""
     groups: list[list[str]] = []
@@ -121,9 +112,23 @@ def user_layers(args: Sequence[str]) -> list[Layer]:
         flag, values = _split(group)
         if flag in ("-c", "--config") and values:
             layers += [layer for value in values for layer in config_layers(value)]
+        elif (key := flag.removeprefix("--").removeprefix("data.")) in SHORT_FLAGS and values:
+            layers.append(Layer(" ".join(group), [f"--data.{key}", *_joined(key, values)]))
         else:
             layers.append(Layer(" ".join(group), group))
     return layers
+
+
+def _joined(key: str, values: list[str]) -> list[str]:
+    """The parser wants a list as `[0,1,2]`, and people type `0 1 2`."""
+    if key != "channels" or values[0].startswith(("[", "null")):
+        return values
+    return [f"[{','.join(values)}]"]
+
+
+def all_values(layers: Sequence[Layer], flag: str) -> list[str]:
+    """The values of a flag that can be repeated. No file can give them."""
+    return [v for layer in layers if (given := _split(layer.args))[0] == flag for v in given[1]]
 
 
 def _split(args: list[str]) -> tuple[str, list[str]]:

@@ -6,7 +6,7 @@ import time
 import uuid
 import warnings
 from argparse import ArgumentError
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from fisbe_train import checkpoints, devices
+from fisbe_train import checkpoints, devices, trust
 from fisbe_train.cli import describe
-from fisbe_train.cli.layers import Layer, base_layers, last_value, user_layers
+from fisbe_train.cli.layers import Layer, all_values, base_layers, last_value, user_layers
 from fisbe_train.cli.mistakes import empty_keys, explain
-from fisbe_train.data.catalog import Sample
 from fisbe_train.data.module import FisbeData
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.segmenter import Segmenter
@@ -38,14 +37,22 @@ _CALLBACKS = (
     "last_checkpoint",
     "crop_sheet",
 )
-# They describe one call, not the run, and stay out of config.yaml and the checkpoints.
-_CALL_KEYS = ("config", "out", "overwrite", "ckpt_path", "input", "input_key", "resume", "rounds")
+# Any other key describes one call, not the run, and stays out of config.yaml and the checkpoints.
+_RUN_KEYS = ("seed_everything", "trainer", "model", "data", "wandb", *_CALLBACKS)
+
+Flags = Callable[[LightningArgumentParser], None]
 
 
 class Command(LightningCLI):
     """Parses a command's settings, and builds its model and data. Nothing is written yet.
 
+    Args:
+        stage: The command's name.
+        args: Its command line.
+        flags: Adds the flags that only this command has.
+
     Attributes:
+        allow: The modules that the user's flags allow.
         settings: The whole config, as plain values.
         out: The folder for the results.
     """
@@ -53,9 +60,10 @@ class Command(LightningCLI):
     model: Segmenter
     datamodule: FisbeData
 
-    def __init__(self, stage: str, args: Sequence[str]) -> None:
-        self.stage = stage
+    def __init__(self, stage: str, args: Sequence[str], flags: Flags | None = None) -> None:
+        self.stage, self._flags = stage, flags
         user = user_layers(args)
+        self.allow = all_values(user, "--allow")
         self.ckpt_path: str | None = last_value(user, "ckpt_path")
         if stage == "fit" and "--resume" in args:
             if not (out := last_value(user, "out")):
@@ -71,6 +79,11 @@ class Command(LightningCLI):
             "model" in layer.args[0] or "model" in layer.settings for layer in self._layers
         ):
             raise InputError("fit needs a model. Give a config, such as --config ppp.yaml.")
+        with trust.trusting(self.allow):
+            self._build()
+
+    def _build(self) -> None:
+        stage = self.stage
         super().__init__(
             Segmenter,
             FisbeData,
@@ -95,6 +108,7 @@ class Command(LightningCLI):
         if self.stage != "fit":
             trainer = {"precision": config["trainer"]["precision"]}
             config = {
+                "data": {key: config["data"].get(key) for key in ("axes", "channels")},
                 "model": config["model"],
                 "validation": config["validation"],
                 "trainer": trainer,
@@ -106,17 +120,17 @@ class Command(LightningCLI):
             "--out", type=str | None, help="The results' folder. Default: under runs/."
         )
         parser.add_argument("--ckpt_path", type=str | None, help="The checkpoint to start from.")
+        parser.add_argument(
+            "--allow", nargs="+", help="Modules of your own that configs and checkpoints may name."
+        )
         if self.stage == "fit":
             parser.add_argument(
                 "--resume", action="store_true", help="Go on with the run in --out."
             )
         else:
             parser.add_argument("--overwrite", action="store_true", help="Replace earlier results.")
-        if self.stage == "predict":
-            parser.add_argument("--input", type=str | None, help="An image, or a folder of images.")
-            parser.add_argument("--input_key", type=str | None, help="The image's key in its file.")
-        if self.stage == "tune":
-            parser.add_argument("--rounds", type=int, default=1, help="Passes over the settings.")
+        if self._flags:
+            self._flags(parser)
         parser.add_class_arguments(Wandb, "wandb")
         for name in _CALLBACKS:
             parser.add_argument(f"--{name}", type=Callback | None, help=f"The {name} callback.")
@@ -126,7 +140,21 @@ class Command(LightningCLI):
             self.config = _parse(parser, self._layers)
         except ArgumentError as error:
             raise self._blame(parser, error) from None
+        self._follow_channels()
         check_range("seed_everything", self.config.seed_everything or 0, 0, 2**32 - 1)
+
+    def _follow_channels(self) -> None:
+        """Where nothing sets them, the model's channels follow the data's, and a network's its."""
+        given = {key for layer in self._layers for key in layer.flat}
+        arguments = self.config.model.get("init_args", {})
+        if "channels" not in arguments:
+            return
+        if self.config.data.channels and "model.channels" not in given:
+            arguments.channels = len(self.config.data.channels)
+        typed = " ".join(arg for layer in self._layers for arg in layer.args)
+        if "in_channels" not in typed:
+            for key in [key for key in arguments.keys() if key.endswith(".in_channels")]:  # noqa: SIM118
+                arguments[key] = arguments.channels
 
     def _blame(self, parser: LightningArgumentParser, error: ArgumentError) -> InputError:
         """Find the layer that brought `error` in: the parser does not say."""
@@ -145,7 +173,7 @@ class Command(LightningCLI):
 
     def instantiate_classes(self) -> None:
         dumped = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
-        self.settings = {key: value for key, value in dumped.items() if key not in _CALL_KEYS}
+        self.settings = {key: value for key, value in dumped.items() if key in _RUN_KEYS}
         for name, value in self.settings.items():
             for key in empty_keys(value, {"data": FisbeData, "trainer": Trainer}.get(name), name):
                 empty = re.compile(rf"\b{key.rsplit('.', 1)[-1]}\W+(null|$)")
@@ -166,15 +194,6 @@ class Command(LightningCLI):
         if self.checkpoint is not None and self.ckpt_path:
             checkpoints.load_weights(self.model, self.checkpoint, self.ckpt_path)
 
-    def check_apart_from(self, samples: Sequence[Sample]) -> None:
-        """Even --overwrite must not replace an input by its prediction."""
-        for sample in samples:
-            if (self.out / f"{sample.name}.zarr").resolve() == sample.image.path.resolve():
-                raise InputError(
-                    f"The prediction would replace its input {sample.image.path}. "
-                    "Choose another --out."
-                )
-
     def build_trainer(
         self, loggers: Sequence[Logger] = (), callbacks: Sequence[Callback] = ()
     ) -> Trainer:
@@ -183,7 +202,7 @@ class Command(LightningCLI):
         if options["enable_progress_bar"] is False:
             del own["progress"]
         if self.stage == "predict":
-            del own["validation"]
+            del own["validation"], own["writer"]
         callbacks = [*callbacks, *_listed(options["callbacks"]), *filter(None, own.values())]
         if options["enable_checkpointing"] is False:
             callbacks = [each for each in callbacks if not isinstance(each, Checkpoint)]

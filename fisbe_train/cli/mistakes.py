@@ -2,11 +2,12 @@
 
 import difflib
 import inspect
-import pydoc
 import re
+import sys
 from collections.abc import Iterator
 from typing import Any
 
+from fisbe_train import trust
 from fisbe_train.errors import InputError
 
 # The ways in which jsonargparse reports one.
@@ -19,6 +20,8 @@ _NOISE = re.compile(r"Errors:|Given value|Does not validate|Subtypes|Expected a 
 
 def explain(error: Exception, source: str, known: dict[str, Any]) -> InputError:
     """Cut the parser's report down to its cause. For an unknown key, offer the nearest known."""
+    if denied := trust.refusal(error, source):
+        return denied
     if unknown := _UNKNOWN_KEY.search(str(error)):
         name, keys = unknown[1], set(_keys(known))
         wrong = next((part for part in name.split(".") if part not in keys), "")
@@ -55,7 +58,9 @@ def empty_keys(settings: Any, owner: Any, path: str) -> Iterator[str]:
         for each in settings:
             yield from empty_keys(each, None, path)
     elif isinstance(settings, dict) and "class_path" in settings:
-        yield from empty_keys(settings.get("init_args"), pydoc.locate(settings["class_path"]), path)
+        module, _, name = str(settings["class_path"]).rpartition(".")
+        known = getattr(sys.modules.get(module), name, None)  # only the parser may import it
+        yield from empty_keys(settings.get("init_args"), known, path)
     elif isinstance(settings, dict):
         for key, value in settings.items():
             if value is None and _needs_value(owner, key):

@@ -1,55 +1,130 @@
 """`fisbe-train predict`"""
 
+import hashlib
+import json
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.cli import LightningArgumentParser
 from rich import box
 from rich.table import Table
 
 from fisbe_train import console
 from fisbe_train.cli.lightning import Command, running
 from fisbe_train.data.catalog import Sample
-from fisbe_train.errors import InputError
+from fisbe_train.data.checks import quick_warning, warn_of
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.export.delivery import Delivery
+from fisbe_train.export.formats import FORMATS
 from fisbe_train.metrics.scoring import BENCHMARK
-from fisbe_train.storage.files import check_free, find_volumes
-from fisbe_train.storage.images import Image
+from fisbe_train.segmenter import Prediction
+from fisbe_train.storage.discovery import Files, by_name, find_files
+from fisbe_train.storage.files import check_writable
+from fisbe_train.storage.metadata import VoxelSize
 
 
 def main(args: Sequence[str]) -> int:
     with running():
-        command = Command("predict", args)
-        config, data = command.config, command.datamodule
+        command = Command("predict", args, _flags)
+        config, model = command.config, command.model
         if not config.input:
             raise InputError("predict needs images. Give --input FILE_OR_DIR.")
-        inputs = find_volumes(config.input, skip=command.out)
-        samples = [Sample(name, Image(path, config.input_key)) for name, path in inputs.items()]
-        command.check_apart_from(samples)
-        check_free(command.out, [f"{name}.zarr" for name in inputs], config.overwrite)
-        data.samples["predict"] = samples
-        data.prepare("predict", command.model)
-        summary = _Summary()
-        trainer = command.build_trainer(callbacks=[summary])
-        trainer.predict(command.model, datamodule=data, return_predictions=False)
-    if summary.table.rows:
-        console.out.print(summary.table)
+        check_range("--min_size", config.min_size, 0)
+        check_writable(command.out)
+        delivery = Delivery(
+            command.out, config.format, _recipe(command), _voxel_size(config), config.min_size
+        )
+        job = _Job(delivery)
+        trainer = command.build_trainer(callbacks=[job])
+        inputs = by_name(find_files(config.input, skip=command.out))
+        samples = job.open(command, inputs)
+        paths = [path for files in inputs.values() for path in (files.image, files.labels)]
+        pending = delivery.plan(samples, paths, config.overwrite)
+        if done := len(samples) - len(pending):
+            console.note(f"{done} of {len(inputs)} images are done already, and are skipped.")
+        if pending := job.check(command, pending):
+            command.datamodule.samples["predict"] = pending
+            trainer.predict(model, datamodule=command.datamodule, return_predictions=False)
+    if job.table.rows:
+        console.out.print(job.table)
+    if job.table.rows or done:
         console.say(f"The predictions are in {command.out}.")
-    return 2 if summary.failed else 0
+    if job.failed and len(inputs) > 1:
+        console.say(f"{job.failed} of {len(inputs)} images failed. Their errors are above.")
+    return 2 if job.failed else 0
 
 
-class _Summary(Callback):
-    def __init__(self) -> None:
-        self.failed = False
+def _flags(parser: LightningArgumentParser) -> None:
+    add = parser.add_argument
+    add("--input", type=str | None, help="An image, or a folder of images.")
+    add("--format", nargs="+", choices=list(FORMATS), default=["zarr"], help="One or more.")
+    add("--voxel_size", nargs="+", type=float, help="In µm: one, or Z Y X. Default: the file's.")
+    add("--min_size", type=int, default=0, help="Leave out instances of so many voxels or fewer.")
+
+
+def _voxel_size(config: Any) -> VoxelSize | None:
+    if (given := config.voxel_size) is None:
+        return None
+    if len(given) not in (1, 3) or not all(0 < size < 1e6 for size in given):
+        raise InputError(f"--voxel_size is {given}. Give one positive size in µm, or Z Y X.")
+    z, y, x = given * (3 // len(given))
+    return z, y, x
+
+
+def _recipe(command: Command) -> str:
+    digest = hashlib.sha256(json.dumps(command.settings["model"], sort_keys=True).encode())
+    for tensor in command.model.state_dict().values():
+        digest.update(tensor.flatten().contiguous().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+class _Job(Callback):
+    """Takes each image through its checks and its writing. A bad one costs no other."""
+
+    def __init__(self, delivery: Delivery) -> None:
+        self.delivery, self.failed = delivery, 0
         self.table = Table("sample", box=box.SIMPLE_HEAD)
         for title in ("instances", f"over {BENCHMARK.min_size} voxels"):
             self.table.add_column(title, justify="right")
 
+    def open(self, command: Command, inputs: dict[str, Files]) -> list[Sample]:
+        samples = []
+        for name, files in console.track(inputs.items(), "Opening"):
+            try:
+                image = command.datamodule.reading.image(files.image)
+                command.model.check_image(image)
+                samples.append(Sample(name, image))
+            except InputError as error:
+                self._fail(str(error))
+        return samples
+
+    def check(self, command: Command, samples: list[Sample]) -> list[Sample]:
+        sound, warnings = [], []
+        for sample in console.track(samples, "Checking"):
+            try:
+                warnings.append(quick_warning(sample.image, command.model.normalization))
+                sound.append(sample)
+            except InputError as error:
+                self._fail(str(error))
+        warn_of([sample.image for sample in sound], warnings)
+        return sound
+
+    def deliver(self, sample: Sample, prediction: Prediction) -> None:
+        sample.image.close()
+        if failure := prediction.failure:
+            path = str(sample.image.path)
+            self._fail(failure if path in failure else f"{path} has no prediction. {failure}")
+        else:
+            sizes = self.delivery.write(sample, prediction.instances).sizes
+            self.table.add_row(sample.name, str(len(sizes)), str(sum(sizes > BENCHMARK.min_size)))
+
     def on_predict_batch_end(
         self, trainer: Trainer, module: Any, result: Any, sample: Any, index: int, loader: int = 0
     ) -> None:
-        if result.failure:
-            self.failed = True
-            console.note(f"Error: {sample.image.path} has no prediction. {result.failure}")
-        else:
-            sizes = result.instances.sizes
-            self.table.add_row(sample.name, str(len(sizes)), str(sum(sizes > BENCHMARK.min_size)))
+        self.deliver(sample, result)
+
+    def _fail(self, message: str) -> None:
+        self.failed += 1
+        console.note(f"Error: {message}")

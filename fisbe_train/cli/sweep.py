@@ -39,7 +39,7 @@ def main(args: Sequence[str]) -> int:
     check_writable(out)
     with running():
         command = Command("fit", flags)
-        _check_same_experiment(command.settings, out)
+        _check_same_experiment(command, out)
         seeds = [seed for seed in dict.fromkeys(options.seeds) if not _scores(out, seed).exists()]
         for stage in ("fit", "test") if seeds else ():
             command.datamodule.prepare(stage, command.model)
@@ -58,7 +58,7 @@ def _scores(out: Path, seed: int | str) -> Path:
     return out / f"seed_{seed}" / "test" / "metrics.json"
 
 
-def _check_same_experiment(settings: dict[str, Any], out: Path) -> None:
+def _check_same_experiment(command: Command, out: Path) -> None:
     def essence(config: dict[str, Any]) -> dict[str, Any]:
         return {
             "model": config["model"],
@@ -72,21 +72,26 @@ def _check_same_experiment(settings: dict[str, Any], out: Path) -> None:
     ):
         raise InputError(f"{out} holds results that are no sweep's. Choose another --out.")
     for path in sorted(out.glob("seed_*/config.yaml")):
-        earlier = essence(Command("fit", ["--config", str(path)]).settings)
-        for key, value in essence(settings).items():
+        earlier = essence(Command("fit", ["--config", str(path), *_allowing(command)]).settings)
+        for key, value in essence(command.settings).items():
             if earlier[key] != value:
                 raise InputError(
                     f"{path} has other settings under {key}. Give the same ones, or another --out."
                 )
 
 
+def _allowing(command: Command) -> list[str]:
+    return ["--allow", *command.allow] if command.allow else []
+
+
 def _run_seed(seed: int, out: Path, flags: list[str], command: Command, group: str) -> bool:
     """Each step is a process of its own, so that not even a crash costs another seed."""
     run = out / f"seed_{seed}"
     best, tuned = run / "checkpoints" / "best.ckpt", run / "tune" / "tuned.ckpt"
-    trainer = command.settings["trainer"]
+    trainer, data = command.settings["trainer"], command.settings["data"]
     common = [
-        *("--data.root", command.datamodule.root, "--overwrite"),
+        *("--data.root", command.datamodule.root, "--overwrite", *_allowing(command)),
+        *(f"--{key}={data[key]}" for key in ("split_file", "input_key", "labels_key") if data[key]),
         *("--trainer.accelerator", trainer["accelerator"], "--trainer.devices", trainer["devices"]),
     ]
     own = [

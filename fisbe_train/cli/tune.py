@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from lightning.pytorch.cli import LightningArgumentParser
 from rich import box
 from rich.table import Table
 
@@ -20,7 +21,7 @@ from fisbe_train.tuning import Tuner
 
 def main(args: Sequence[str]) -> None:
     with running():
-        command = Command("tune", args)
+        command = Command("tune", args, _flags)
         model, out = command.model, command.out
         check_range("--rounds", command.config.rounds, 1)
         check_free(out, ["tuned.ckpt", "tuning.csv"], command.config.overwrite)
@@ -51,6 +52,10 @@ def main(args: Sequence[str]) -> None:
     checkpoints.write_checkpoint(out / "tuned.ckpt", command.checkpoint)
     before, after = tuner.trials[0].scores["S"], tuner.best.scores["S"]
     console.say(f"val/S went from {before:.3f} to {after:.3f}: {out / 'tuned.ckpt'}")
+
+
+def _flags(parser: LightningArgumentParser) -> None:
+    parser.add_argument("--rounds", type=int, default=1, help="Passes over the settings.")
 
 
 def _report(tuner: Tuner, path: Path) -> None:

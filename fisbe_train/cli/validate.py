@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fisbe_train.cli.lightning import Command, running
 from fisbe_train.reports.results import FILES
-from fisbe_train.storage.files import check_free
+from fisbe_train.storage.files import check_apart, check_free
 
 
 def main(args: Sequence[str]) -> None:
@@ -17,8 +17,9 @@ def score_split(stage: str, split: str, args: Sequence[str]) -> None:
         data, overwrite = command.datamodule, command.config.overwrite
         check_free(command.out, FILES, overwrite)
         data.prepare(stage, command.model)
-        check_free(
-            command.out, [f"{sample.name}.zarr" for sample in data.samples[split]], overwrite
-        )
-        command.check_apart_from(data.samples[split])
+        samples = data.samples[split]
+        names = [f"{sample.name}.zarr" for sample in samples]
+        check_free(command.out, names, overwrite)
+        inputs = [path for sample in samples for path in (sample.image.path, sample.labels_path)]
+        check_apart((command.out / name for name in names), inputs)
         getattr(command.build_trainer(), stage)(command.model, datamodule=data, verbose=False)

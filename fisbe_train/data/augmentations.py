@@ -12,8 +12,9 @@ from numba import njit
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from fisbe_train import console
 from fisbe_train.data.crop import Crop, used_layers
-from fisbe_train.errors import InputError, check_range
+from fisbe_train.errors import check_range
 
 Draw = Callable[[], Crop]
 
@@ -159,12 +160,11 @@ class Hue(Augmentation):
 
     def check(self, channels: int) -> None:
         if channels != 3:
-            raise InputError(
-                f"Hue needs 3 channels, and the images have {channels}. "
-                "Take it out of data.augmentations."
-            )
+            console.warn(f"Hue is left out: it needs 3 channels, and the images have {channels}.")
 
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
+        if len(crop.image) != 3:
+            return
         crop.image = np.ascontiguousarray(crop.image)
         turn_hue(crop.image.reshape(3, -1), rng.uniform(-self.turn, self.turn))
 

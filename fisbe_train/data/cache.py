@@ -21,7 +21,7 @@ def cached(source: Path, what: str, compute: Callable[[], Arrays]) -> Arrays:
     """`compute()`, or its stored result if no file of `source` has changed since."""
     name = hashlib.sha256(os.fsencode(f"{CACHE_FORMAT} {what} {source.resolve()}")).hexdigest()
     folder = Path(os.environ.get("FISBE_CACHE") or user_cache_path("fisbe-train")).expanduser()
-    path, stamp = folder / f"{name[:32]}.npz", _stamp(source)
+    path, stamp = folder / f"{name[:32]}.npz", stamp_of(source)
     try:
         with path.open("rb") as file, np.load(file) as stored:
             if stored["stamp"] == stamp:
@@ -37,7 +37,7 @@ def cached(source: Path, what: str, compute: Callable[[], Arrays]) -> Arrays:
     return arrays
 
 
-def _stamp(source: Path) -> str:
+def stamp_of(source: Path) -> str:
     """A digest of the name, size and time of change of every file of a sample."""
     walk = os.walk(source, followlinks=True)
     files = sorted(Path(folder, name) for folder, _, names in walk for name in names)

@@ -34,7 +34,8 @@ class SampleIndex:
 
 
 def load_index(sample: Sample) -> SampleIndex:
-    stored = cached(sample.image.path, "index", lambda: _build(sample))
+    what = f"index {sample.reading.labels_key} {sample.reading.axes} {sample.image.shape}"
+    stored = cached(sample.labels_path, what, lambda: _build(sample))
     shape, ids = sample.image.shape, stored["ids"]
     return SampleIndex(
         Instances(shape, stored["voxels"], stored["offsets"], ids),

@@ -1,6 +1,7 @@
 """The LightningDataModule: crops to train on, and whole samples to validate, test and predict."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from torch.utils.data import DataLoader
 from fisbe_train import console
 from fisbe_train.data.augmentations import Augmentation
 from fisbe_train.data.batch import collate
-from fisbe_train.data.catalog import Sample, default_root, find_samples
+from fisbe_train.data.catalog import Reading, Sample, open_split
 from fisbe_train.data.centers import BiasedCenters, Centers
+from fisbe_train.data.checks import quick_warning, warn_of
+from fisbe_train.data.folder import DataFolder, default_root, repeat_message
 from fisbe_train.data.index import load_index
 from fisbe_train.data.sampler import CropSampler, Source
 from fisbe_train.data.splits import SUBSETS
@@ -26,11 +29,11 @@ _SPLITS_OF_STAGE = {"fit": ("train", "val"), "validate": ("val",), "test": ("tes
 
 
 class FisbeData(LightningDataModule):
-    """Completely and partly labeled samples in FISBe's folders.
+    """Completely and partly labeled samples in a data folder.
 
     Args:
-        root: The folder with {completely,partly}/{train,val,test}. Default: $FISBE_ROOT, then
-            data/fisbe.
+        root: The folder with {completely,partly}/{train,val,test}, or with a split list.
+            Default: $FISBE_ROOT, then data/fisbe.
         crop_size: The side of a training crop, or its Z, Y and X.
         batch_size: The crops in a step, on each device.
         centers: Where crops are centered. Default: BiasedCenters.
@@ -40,6 +43,11 @@ class FisbeData(LightningDataModule):
         num_workers: The processes that cut crops. Default: one fewer than there are cores, up to
             12, and none when training on a CPU.
         cache_mb: How much of the decompressed images each worker keeps in memory.
+        split_file: A list of the samples by split. Also `--split_file`, as for those below.
+        axes: The images' stored axes, such as ZYXC. Default: from their metadata or shape.
+        channels: The channels to take, counted from 0. Default: all.
+        input_key: The image's key in its file. Default: volumes/raw, or the only image.
+        labels_key: The labels' key in their file. Default: volumes/gt_instances.
     """
 
     def __init__(
@@ -52,17 +60,23 @@ class FisbeData(LightningDataModule):
         partly_weight: float = 1 / 3,
         num_workers: int | None = None,
         cache_mb: int = 256,
+        split_file: str | None = None,
+        axes: str | None = None,
+        channels: list[int] | None = None,
+        input_key: str | None = None,
+        labels_key: str | None = None,
     ) -> None:
         super().__init__()
-        check_range("data.batch_size", batch_size, 1)
+        check_range("data.batch_size", batch_size, 1, 4096)
         check_range("data.partly_weight", partly_weight, 0)
-        check_range("data.num_workers", num_workers or 0, 0)
+        check_range("data.num_workers", num_workers or 0, 0, 1024)
         check_range("data.cache_mb", cache_mb, 0)
         self.root = (Path(root) if root else default_root()).expanduser()
         self.crop_shape = as_shape(crop_size, "data.crop_size")
         self.batch_size, self.num_workers, self.cache_mb = batch_size, num_workers, cache_mb
         self.centers, self.augmentations = centers or BiasedCenters(), augmentations or []
         self.partly_weight = partly_weight
+        self.split_file, self.reading = split_file, Reading(axes, channels, input_key, labels_key)
         self.samples: dict[str, list[Sample]] = {}
         self._sources: list[Source] = []
 
@@ -71,10 +85,12 @@ class FisbeData(LightningDataModule):
         splits = [split for split in _SPLITS_OF_STAGE[stage] if split not in self.samples]
         for split in splits:
             subsets = SUBSETS if self.partly_weight or split != "train" else ("completely",)
-            self.samples[split] = find_samples(self.root, split, subsets)
-        for split in splits or [stage]:
-            for sample in self.samples.get(split, []):
-                model.check_image(sample.image)
+            self.samples[split] = open_split(self._folder, split, self.reading, subsets)
+        images = [sample.image for split in splits for sample in self.samples[split]]
+        for image in images:
+            model.check_image(image)
+        checked = console.track(images, "Checking")
+        warn_of(images, [quick_warning(image, model.normalization) for image in checked])
         if "train" in splits:
             model.check_crop(self.crop_shape)
             for augmentation in self.augmentations:
@@ -85,6 +101,14 @@ class FisbeData(LightningDataModule):
                 if split == "train":
                     volume = model.normalization(sample.image)
                     self._sources.append(Source(volume, index, sample.partly, self._share(sample)))
+
+    @cached_property
+    def _folder(self) -> DataFolder:
+        folder = DataFolder.of(self.root, self.split_file)
+        leaks = [repeat_message(a, b) for a, b in folder.repeats() if a.split != b.split]
+        for warning in [*folder.warnings, *leaks]:
+            console.warn(warning)
+        return folder
 
     def _share(self, sample: Sample) -> float:
         alike = sum(other.partly == sample.partly for other in self.samples["train"])

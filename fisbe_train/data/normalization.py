@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fisbe_train.data.cache import cached
+from fisbe_train.data.histogram import Histogram
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.storage.images import ChunkCache, Image
 
@@ -49,28 +49,14 @@ class Normalization:
             check_range("normalization.percentile", self.percentile, 1, 100)
 
     def __call__(self, image: Image) -> Volume:
-        if (percentile := self.percentile) is None:
-            return Volume(image, self.clip)
-        stored = cached(
-            image.path,
-            f"percentile {percentile} {image.key}",
-            lambda: {"ceiling": np.array(_percentile(image, percentile))},
-        )
-        return Volume(image, float(stored["ceiling"]))
+        return Volume(image, self.ceiling(image))
 
-
-def _percentile(image: Image, percentile: float) -> float:
-    """From a histogram over the leading bits of float32, which is exact for 12-bit counts."""
-    dropped = 12
-    counts = np.zeros(1 << (31 - dropped), np.int64)
-    for _, block in image.blocks():
-        bits = np.abs(np.maximum(block, 0, dtype=np.float32)).view(np.int32)
-        counts += np.bincount(bits.ravel() >> dropped, minlength=len(counts))
-    found = np.searchsorted(np.cumsum(counts), counts.sum() * (percentile / 100))
-    value = float(np.int32(found << dropped).view(np.float32))
-    if value == 0:
+    def ceiling(self, image: Image, histogram: Histogram | None = None) -> float:
+        if self.percentile is None:
+            return self.clip
+        if value := (histogram or Histogram.of(image)).percentile(self.percentile):
+            return value
         raise InputError(
-            f"{image.path}: percentile {percentile} of the image is 0. "
-            "Raise normalization.percentile."
+            f"{image.path}: percentile {self.percentile} of the image is 0. "
+            "Raise model.normalization.percentile."
         )
-    return value

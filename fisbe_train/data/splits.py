@@ -6,11 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fisbe_train.errors import InputError
-from fisbe_train.storage.files import existing, sample_name
+from fisbe_train.storage.discovery import ROLE_FOLDERS, sample_name
+from fisbe_train.storage.files import existing
 from fisbe_train.storage.text import read_text
 
 SUBSETS = ("completely", "partly")
 SPLITS = ("train", "val", "test")
+_SPLIT_NAMES = {
+    **{name: name for name in SPLITS},
+    **{"training": "train", "validation": "val", "valid": "val", "testing": "test"},
+}
 
 
 @dataclass(frozen=True)
@@ -20,12 +25,13 @@ class Place:
     subset: str | None = None
     split: str | None = None
 
-
-def place_by_folders(path: Path) -> Place:
-    """The nearest folder above that is named for a subset, and the parent if named for a split."""
-    folders = [folder.name.lower() for folder in Path(os.path.abspath(path)).parents]  # noqa: PTH100
-    subset = next((name for name in folders if name in SUBSETS), None)
-    return Place(subset, folders[0] if folders[0] in SPLITS else None)
+    def over(self, path: Path) -> "Place":
+        """This, and where it is unknown, what the folders above the sample at `path` say."""
+        folders = [folder.name.lower() for folder in Path(os.path.abspath(path)).parents]  # noqa: PTH100
+        subset = next((name for name in folders if name in SUBSETS), None)
+        # Only `images/` or `labels/` may lie between a split's folder and its samples.
+        nearest = next((name for name in folders if name not in ROLE_FOLDERS), "")
+        return Place(self.subset or subset, self.split or _SPLIT_NAMES.get(nearest))
 
 
 def read_split_list(path: str | Path) -> dict[str, Place]:
@@ -42,27 +48,26 @@ def read_split_list(path: str | Path) -> dict[str, Place]:
             continue
         words = set(re.findall(r"[a-z]+", line.lower()))
         if (
-            line.lower() in (*SUBSETS, *SPLITS)
+            line.lower() in (*SUBSETS, *_SPLIT_NAMES)
             or line.endswith(":")
             or "samples for" in line.lower()
         ):
-            if not words & {*SUBSETS, *SPLITS, "validation"}:
+            if not words & {*SUBSETS, *_SPLIT_NAMES}:
                 raise InputError(
                     f"{path}, line {number}: the heading '{line}' is unknown. "
                     f"Name one of {', '.join((*SUBSETS, *SPLITS))}."
                 )
             subset = next((name for name in SUBSETS if name in words), subset)
-            split = next((name for name in SPLITS if name in words), None)
-            split = "val" if "validation" in words else split
+            split = next((name for word, name in _SPLIT_NAMES.items() if word in words), None)
             continue
-        if subset is None:
+        if subset is None and split is None:
             raise InputError(
-                f"{path}, line {number}: '{line[:60]}' comes before any subset. "
-                "Put a line 'completely:' or 'partly:' above it."
+                f"{path}, line {number}: '{line[:60]}' comes before any heading. "
+                "Put a line such as 'train:' or 'partly:' above it."
             )
         name = sample_name(Path(line))
         if places.setdefault(name, Place(subset, split)) != Place(subset, split):
             raise InputError(f"{path}, line {number}: {name} is listed in two places. Remove one.")
     if not places:
-        raise InputError(f"{path} lists no samples. Give FISBe's sample_list_per_split.txt.")
+        raise InputError(f"{path} lists no samples. Write their names under 'train:' and 'val:'.")
     return places

@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 
 from fisbe_train import console
-from fisbe_train.data.splits import place_by_folders
+from fisbe_train.data.splits import Place
 from fisbe_train.errors import InputError
 from fisbe_train.evaluation.pairs import ArrayPair
 from fisbe_train.metrics.comparison import Criterion
@@ -19,7 +19,8 @@ from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
 from fisbe_train.metrics.tally import AP_THRESHOLDS, F1_THRESHOLDS, Scores, Tally
 from fisbe_train.reports.results import Results
 from fisbe_train.storage.arrays import Array
-from fisbe_train.storage.files import sample_name, write_text
+from fisbe_train.storage.discovery import sample_name
+from fisbe_train.storage.files import write_text
 
 GENERAL_METRICS = (
     "avg_gt_skel_coverage",
@@ -98,7 +99,7 @@ def evaluate_file(
         min_size, localization_criterion, assignment_strategy, fs_thresh, fm_thresh, foreground_only
     )
     pair = ArrayPair.open(gt_file, res_file, gt_key, res_key, ndim)
-    evaluation = pair.evaluate(partly or place_by_folders(Path(gt_file)).subset == "partly", rules)
+    evaluation = pair.evaluate(partly or Place().over(Path(gt_file)).subset == "partly", rules)
     stem = out_dir and Path(out_dir) / file_stem(Path(res_file), res_key, suffix, rules)
     metrics = Metrics(sample_metrics(evaluation), stem)
     if stem:
@@ -135,8 +136,8 @@ def evaluate_volume(
     rules = Rules(
         min_size, localization_criterion, assignment_strategy, fs_thresh, fm_thresh, foreground_only
     )
-    truth = Array("gt_labels", np.asarray(gt_labels))
-    pair = ArrayPair.of(truth, Array("pred_labels", np.asarray(pred_labels)), ndim)
+    truth = Array("gt_labels", np.asarray(gt_labels), is_fisbe=True)
+    pair = ArrayPair.of(truth, Array("pred_labels", np.asarray(pred_labels), is_fisbe=True), ndim)
     evaluation = pair.evaluate(partly, rules, np.asarray(dim_insts))
     _visualize(visualize, outFn, evaluation, overwrite=False)
     return Metrics(sample_metrics(evaluation), outFn)

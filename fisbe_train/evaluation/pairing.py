@@ -5,15 +5,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fisbe_train import console
-from fisbe_train.data.splits import Place, place_by_folders
+from fisbe_train.data.splits import Place
 from fisbe_train.errors import InputError
-from fisbe_train.storage.files import by_name, existing, find_volumes, is_folder, sample_name
+from fisbe_train.storage.discovery import (
+    Files,
+    by_name,
+    find_files,
+    is_folder,
+    sample_name,
+    without_role,
+)
+from fisbe_train.storage.files import existing
 
 
 @dataclass(frozen=True)
 class Pair:
     name: str
-    truth: Path
+    truth: Files
     prediction: Path | None
     partly: bool
 
@@ -47,8 +55,12 @@ def pair_runs(
     """
     truths = _gather(truth_paths)
     matched = [_match(run, truth_paths, truths) for run in runs]
-    places = {name: listed.get(name) or place_by_folders(path) for name, path in truths.items()}
-    if listed and (unlisted := [name for name in truths if name not in listed]):
+    has_list = bool(listed)
+    listed = {
+        name: listed[key] for name in truths for key in {name, without_role(name)} & {*listed}
+    }
+    places = {name: listed.get(name, Place()).over(truths[name].image) for name in truths}
+    if has_list and (unlisted := [name for name in truths if name not in listed]):
         console.warn(f"Not in the split list: {', '.join(unlisted)}")
 
     predicted = {name for found, _ in matched for name in found}
@@ -64,7 +76,7 @@ def pair_runs(
             raise InputError(f"{truth_paths[0]} has no {split} samples. Check --split.")
 
     def is_partly(name: str) -> bool:
-        return places[name].subset == "partly" or (partly and name not in listed)
+        return places[name].subset == "partly" or (partly and not listed.get(name, Place()).subset)
 
     return [
         Pairing([Pair(n, truths[n], found.get(n), is_partly(n)) for n in names], unmatched)
@@ -76,24 +88,44 @@ def _is_folder(path: str) -> bool:
     return is_folder(existing(path))
 
 
-def _gather(paths: Sequence[str]) -> dict[str, Path]:
-    return by_name(volume for path in paths for volume in find_volumes(path).values())
+def _gather(paths: Sequence[str]) -> dict[str, Files]:
+    return by_name(files for path in paths for files in find_files(path))
+
+
+def _predictions(paths: Sequence[str]) -> dict[str, Path]:
+    """Where `predict` wrote a sample in several formats, its zarr, which holds the overlaps."""
+    found = [files for path in paths for files in find_files(path)]
+    kept = (files for files in found if not _is_export(files.labels))
+    return {name: files.labels for name, files in by_name(kept).items()}
+
+
+def _is_export(path: Path) -> bool:
+    whole = path.with_name(f"{sample_name(path)}.zarr")
+    if whole == path or not whole.exists():
+        return False
+    from fisbe_train.export.formats import FORMATS
+
+    origin = FORMATS["zarr"].origin(whole)
+    return origin is not None and origin in (kind.origin(path) for kind in FORMATS.values())
 
 
 def _match(
-    paths: Sequence[str], truth_paths: Sequence[str], truths: dict[str, Path]
+    paths: Sequence[str], truth_paths: Sequence[str], truths: dict[str, Files]
 ) -> tuple[dict[str, Path], list[str]]:
     """The predictions by the name of their ground truth, and the names of those that have none."""
     if not any(map(_is_folder, (*paths, *truth_paths))) and len(paths) == len(truths):
         files = [existing(path) for path in paths]
         if set(map(sample_name, files)) != set(truths):
             return dict(zip(truths, files)), []
-    predictions = _gather(paths)
+    predictions = _predictions(paths)
     found = {name: path for name, path in predictions.items() if name in truths}
     unmatched = []
+    plain = {without_role(name): name for name in truths} | {name: name for name in truths}
     for name in (name for name in predictions if name not in truths):
-        short = name.split(".")[0]  # as in SAMPLE.pred.zarr
-        if short in truths and short not in found:
+        # As in SAMPLE.pred.zarr, or SAMPLE.zarr for SAMPLE_labels.tif.
+        stems = (without_role(name), name.rsplit(".", 1)[0], name.split(".")[0])
+        short = next((plain[stem] for stem in stems if stem in plain), None)
+        if short is not None and short not in found:
             found[short] = predictions[name]
         else:
             unmatched.append(name)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
+from fisbe_train import limits
 from fisbe_train.errors import InputError
-from fisbe_train.storage.arrays import IMAGE, Array, Box, Role, open_array
-
-_MOST_CHANNELS = 8
+from fisbe_train.storage.arrays import Array, Box
+from fisbe_train.storage.axes import arranged, checked_axes, image_layout
+from fisbe_train.storage.containers import IMAGE, Role, open_array
 
 ChunkCache = MutableMapping[tuple[Path, tuple[int, ...]], np.ndarray]
 
@@ -30,30 +31,61 @@ class RecentChunks(LRUCache):
 
 
 class Image:
-    """A (C, Z, Y, X) or (Z, Y, X) image in a file. It can be sent to another process.
+    """A 3D image in a file, read as (C, Z, Y, X). It can be sent to another process.
+
+    Args:
+        path: A zarr, HDF5 or TIFF file.
+        key: The array in it. Default: `volumes/raw`, or the only image.
+        axes: The stored axes, such as ZYXC. Default: from the metadata, or else the shape.
+        channels: The channels to take, counted from 0. Default: all.
 
     Attributes:
-        channels: C, or 1.
+        channels: The number of channels that are taken.
         shape: (Z, Y, X).
+        voxel_size: Z, Y and X in micrometers, or None if the file does not say.
     """
 
-    def __init__(self, path: str | Path, key: str | None = None, role: Role = IMAGE) -> None:
-        self.path = Path(path).expanduser()
-        self.key, self._role = key, role
-        self._opened: tuple[int, Array] | None = None
-        stored = self._array.shape
-        if len(stored) not in (3, 4) or (len(stored) == 4 and stored[0] > _MOST_CHANNELS):
+    def __init__(
+        self,
+        path: str | Path,
+        key: str | None = None,
+        axes: str | None = None,
+        channels: Sequence[int] | None = None,
+        role: Role = IMAGE,
+    ) -> None:
+        self.path, self.key, self._role = Path(path).expanduser(), key, role
+        stored = open_array(self.path, key, role)
+        if 0 in stored.shape or stored.dtype.kind not in "uif":
             raise InputError(
-                f"{self.path}: the image has shape {stored}. Store it as (C, Z, Y, X), with at "
-                f"most {_MOST_CHANNELS} channels, or as (Z, Y, X)."
-            )
-        if 0 in stored or self._array.dtype.kind not in "uif":
-            raise InputError(
-                f"{self.path}: an array of {self._array.dtype} with shape {stored} is no image. "
+                f"{self.path}: an array of {stored.dtype} with shape {stored.shape} is no image. "
                 "Check the key."
             )
-        self.channels = stored[0] if len(stored) == 4 else 1
-        self.shape = stored[-3:]
+        self.layout = image_layout(stored, checked_axes(axes))
+        array = arranged(stored, self.layout)
+        self._opened: tuple[int, Array] | None = None
+        self.dtype, self.voxel_size = array.dtype, array.voxel_size
+        self.stored_channels, self.shape = array.shape[0], array.shape[1:]
+        if self.stored_channels > limits.CHANNELS:
+            raise InputError(
+                f"{self.path} has shape {stored.shape}. Read as {self.layout.axes}, that is more "
+                f"than {limits.CHANNELS} channels. Set --axes."
+            )
+        self.taken = list(channels or range(self.stored_channels))
+        if not 0 <= min(self.taken) <= max(self.taken) < self.stored_channels:
+            raise InputError(
+                f"{self.path} has {self.stored_channels} channels, read as {self.layout.axes}, "
+                f"and {self.taken} are asked for. Set --channels, counting from 0."
+            )
+        self.channels = len(self.taken)
+
+    @property
+    def reading(self) -> str:
+        """All that decides the values, besides the file."""
+        return f"{self.key} {self.layout.axes} {self.taken}"
+
+    def close(self) -> None:
+        """Let go of the file, as a process may have only so many open. Reading opens it again."""
+        self._opened = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_opened": None}
@@ -62,7 +94,8 @@ class Image:
     def _array(self) -> Array:
         """Each process opens the file for itself: a forked handle shares its read position."""
         if self._opened is None or self._opened[0] != os.getpid():
-            self._opened = os.getpid(), open_array(self.path, self.key, self._role)
+            stored = open_array(self.path, self.key, self._role)
+            self._opened = os.getpid(), arranged(stored, self.layout)
         return self._opened[1]
 
     def read(
@@ -75,27 +108,32 @@ class Image:
         if (low >= high).any():
             return result
         if cache is None:
-            result[:, *_box(low - start, high - start)] = self._read(_box(low, high))
+            result[:, *_box(low - start, high - start)] = self.stored(_box(low, high))
             return result
         size = np.array(self._array.chunks[-3:])
         for index in product(*map(range, low // size, -(-high // size))):
             origin = size * index
             if (chunk := cache.get((self.path, index))) is None:
-                chunk = self._read(_box(origin, np.minimum(origin + size, self.shape)))
+                chunk = self.stored(_box(origin, np.minimum(origin + size, self.shape)))
                 cache[self.path, index] = chunk
             a, b = np.maximum(low, origin), np.minimum(high, origin + size)
             result[:, *_box(a - start, b - start)] = chunk[:, *_box(a - origin, b - origin)]
         return result
 
-    def blocks(self) -> Iterator[tuple[Box, np.ndarray]]:
-        """The whole image, piece by piece: a (Z, Y, X) box, and all its channels as stored."""
-        for box in self._array.blocks():
-            if len(box) == 3 or box[0].start == 0:
-                yield box[-3:], self._read(box[-3:])
+    def boxes(self, budget: int = 2**24) -> list[Box]:
+        """(Z, Y, X) boxes of whole chunks that make up the image, of about `budget` bytes."""
+        return [box[1:] for box in self._array.blocks(budget) if box[0].start == 0]
 
-    def _read(self, box: Box) -> np.ndarray:
-        array = self._array
-        data = array.read((slice(None), *box)) if len(array.shape) == 4 else array.read(box)[None]
+    def blocks(self) -> Iterator[tuple[Box, np.ndarray]]:
+        """The whole image, piece by piece."""
+        return ((box, self.stored(box)) for box in self.boxes())
+
+    def stored(self, box: Box) -> np.ndarray:
+        """(C, Z, Y, X) the values in a box within the volume, in the file's own type."""
+        first, last = min(self.taken), max(self.taken)
+        data = self._array.read((slice(first, last + 1), *box))
+        if self.taken != list(range(first, last + 1)):
+            data = data[np.subtract(self.taken, first)]
         if data.dtype.kind == "f" and not np.isfinite(data).all():
             raise InputError(f"{self.path}: the image holds NaN or infinity. Replace them by 0.")
         return data

@@ -1,10 +1,11 @@
 """Reading label arrays as `Instances`, block by block, so that memory follows the foreground."""
 
-from functools import partial
+import threading
 
 import numpy as np
 from numba import njit
 
+from fisbe_train import limits
 from fisbe_train.errors import InputError
 from fisbe_train.instances import Instances
 from fisbe_train.parallel import thread_map
@@ -32,13 +33,15 @@ def read_instances(array: Array, ndim: int = 3) -> Instances:
     from layer to layer, the ids are the layers' numbers for a stack of masks, and else 1, 2, ….
     """
     shape = spatial_shape(array, ndim)
-    found = thread_map(partial(_runs_of_block, array, ndim), array.blocks())
+    budget = _Budget(array.source)
+    found = thread_map(lambda box: _runs_of_block(array, ndim, box, budget), array.blocks())
     runs = np.concatenate([np.empty((0, 4), np.int64), *found])
     del found
     layer, label, start, length = runs[np.lexsort(runs.T[2::-1])].T
     is_first = np.ones(len(runs), bool)
     is_first[1:] = (layer[1:] != layer[:-1]) | (label[1:] != label[:-1])
     first = np.flatnonzero(is_first)
+    budget.check(len(first), limits.INSTANCES, "instances")
     ids = next(
         ids
         for ids in (label[first], layer[first] + 1, np.arange(1, len(first) + 1))
@@ -60,14 +63,38 @@ def read_dim_ids(array: Array) -> np.ndarray:
         ) from None
 
 
-def _runs_of_block(array: Array, ndim: int, box: Box) -> np.ndarray:
+class _Budget:
+    """Stops the reading as soon as it is clear that the labels will not fit into memory."""
+
+    def __init__(self, source: str) -> None:
+        self.source, self.runs, self.voxels = source, 0, 0
+        self._lock = threading.Lock()
+
+    def spend(self, runs: int, voxels: int) -> None:
+        with self._lock:
+            self.runs, self.voxels = self.runs + runs, self.voxels + voxels
+        self.check(self.runs, limits.LABEL_RUNS, "changes of label along x")
+        self.check(self.voxels, limits.LABELED_VOXELS, "labeled voxels")
+
+    def check(self, count: int, limit: int, what: str) -> None:
+        if count > limit:
+            raise InputError(
+                f"{self.source} has more than {limit:,} {what}, which is the limit. Check that it "
+                "holds labels and not an image, or cut it into parts."
+            )
+
+
+def _runs_of_block(array: Array, ndim: int, box: Box, budget: _Budget) -> np.ndarray:
     """(R, 4) int64: the layer, label, first voxel and length of each run along x."""
     block = _as_labels(array.read(box), array.source)
     rows = np.ascontiguousarray(block).reshape(-1, block.shape[-1])
     rows = rows.view(f"u{rows.itemsize}")
-    runs = np.empty((_find_runs(rows, np.empty((0, 4), np.int64)), 4), np.int64)
-    if len(runs):
+    count = _find_runs(rows, np.empty((0, 4), np.int64))
+    budget.spend(count, 0)
+    runs = np.empty((count, 4), np.int64)
+    if count:
         _find_runs(rows, runs)
+        budget.spend(0, int(runs[:, 3].sum()))
         inside = (*np.unravel_index(runs[:, 0], block.shape[:-1]), runs[:, 2])
         where = [index + span.start for index, span in zip(inside, box)]
         runs[:, 0] = sum(where[:-ndim])

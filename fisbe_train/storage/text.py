@@ -3,6 +3,7 @@
 import codecs
 from pathlib import Path
 
+from fisbe_train import limits
 from fisbe_train.errors import InputError
 
 _MARKS = (
@@ -13,9 +14,12 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = limits.TEXT_BYTES) -> str:
     """UTF-8, or what a byte-order mark says. Lines end in \\n."""
-    data = path.read_bytes()
+    with path.open("rb") as file:
+        data = file.read(most_bytes + 1)
+    if len(data) > most_bytes:
+        raise InputError(f"{path} is over the limit of {most_bytes >> 10:,} KiB. Check the path.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(encoding)

@@ -10,11 +10,13 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from fisbe_train import limits
 from fisbe_train.errors import InputError
+from fisbe_train.storage.metadata import tiff_voxel_size
 
 
 class TiffStack:
-    """The image in a TIFF file. Where its metadata names a channel axis, that comes first."""
+    """The image in a TIFF file, with the `axes` and the `voxel_size` of its metadata."""
 
     def __init__(self, path: Path) -> None:
         with _errors_raised():
@@ -22,21 +24,23 @@ class TiffStack:
             series = self._file.series[0]
         shape, axes = tuple(series.shape), series.axes
         self._page_shape = tuple(series.keyframe.shape)
-        if len(self._file.series) > 1:
+        self._is_one_series = len(self._file.series) == 1 or self._file.is_lsm  # and a thumbnail
+        if not self._is_one_series:
             shape, axes = (len(self._file.series), *shape), "Q" + axes
             self._check_planes(path, shape)
-        self.dtype = series.dtype
-        self._order = sorted(range(len(shape)), key=lambda axis: axes[axis] not in "CS")
-        self.shape = tuple(shape[axis] for axis in self._order)
+        self.shape, self.axes, self.dtype = shape, axes, series.dtype
+        self.voxel_size = tiff_voxel_size(self._file)
         # The leading axes count the pages, and the rest lie within one.
         self._leading = len(shape) - len(self._page_shape)
+        self.chunks: tuple[int, ...] | None = (1,) * self._leading + self._page_shape
+        limits.check_array(str(path), shape, (1,) * self._leading + self._page_shape, 1)
         self._pages = np.arange(prod(shape[: self._leading])).reshape(shape[: self._leading])
-        self.chunks = tuple(1 if axis < self._leading else shape[axis] for axis in self._order)
         self._lock = threading.Lock()
         self._mapped = None
-        if len(self._file.series) == 1 and series.dataoffset is not None:
+        if self._is_one_series and series.dataoffset is not None:
             stored = np.dtype(self._file.byteorder + series.dtype.char)
             self._mapped = np.memmap(path, stored, "r", series.dataoffset, shape)
+            self.chunks = None
 
     def _check_planes(self, path: Path, shape: tuple[int, ...]) -> None:
         """Planes that were appended one by one each form a series. Other series are no stack."""
@@ -44,17 +48,15 @@ class TiffStack:
             raise InputError(f"{path} holds {shape[0]} separate images. Save one image to a file.")
 
     def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        stored_box = tuple(box[self._order.index(axis)] for axis in range(len(box)))
         if self._mapped is not None:
-            return np.array(self._mapped[stored_box]).transpose(self._order)
-        pages = np.asarray(self._pages[stored_box[: self._leading]])
-        series = 0 if len(self._file.series) == 1 else None
+            return np.array(self._mapped[box])
+        pages = np.asarray(self._pages[box[: self._leading]])
         with self._lock:
-            data = self._file.asarray(key=pages.ravel().tolist(), series=series)
+            data = self._file.asarray(
+                key=pages.ravel().tolist(), series=0 if self._is_one_series else None
+            )
         data = data.reshape(pages.shape + self._page_shape)
-        return data[(slice(None),) * self._leading + stored_box[self._leading :]].transpose(
-            self._order
-        )
+        return data[(slice(None),) * self._leading + box[self._leading :]]
 
 
 @contextmanager

@@ -2,63 +2,87 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import zarr
 from numcodecs import Blosc
 
 from fisbe_train.instances import Instances
-from fisbe_train.storage.arrays import GROUND_TRUTH, IMAGE, PREDICTION
+from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.layers import assign_layers
+from fisbe_train.storage.metadata import VoxelSize
 
 PREDICTION_FORMAT = 1
 _CHUNK = 64
 
 
-def write_prediction(path: str | Path, instances: Instances) -> None:
+def mark(origin: str | None) -> dict[str, Any]:
+    """What every prediction holds under `fisbe_train`. `origin` stands for its input and model."""
+    return {"format_version": PREDICTION_FORMAT, **({"origin": origin} if origin else {})}
+
+
+def write_prediction(
+    path: str | Path,
+    instances: Instances,
+    voxel_size: VoxelSize | None = None,
+    origin: str | None = None,
+) -> None:
     """Write `volumes/pred_instances`, (layers, Z, Y, X). Each instance lies whole in one layer."""
     with replacing(Path(path)) as partial:
         group = zarr.open_group(partial, mode="w", zarr_format=2)
-        group.attrs["fisbe_train"] = {"format_version": PREDICTION_FORMAT}
-        _write_layers(group, PREDICTION.usual_key, instances, assign_layers(instances))
+        group.attrs["fisbe_train"] = mark(origin)
+        array = _write_layers(group, PREDICTION.usual_key, instances, assign_layers(instances))
+        if voxel_size:
+            array.attrs["element_size_um"] = list(voxel_size)
 
 
 def write_sample(path: Path, raw: np.ndarray, neurons: Instances, dim_ids: Sequence[int]) -> None:
     """Write a (C, Z, Y, X) image and its ground truth, with one layer for each neuron."""
     with replacing(path) as partial:
         group = zarr.open_group(partial, mode="w", zarr_format=2)
-        _create(group, IMAGE.usual_key, raw.shape, raw.dtype, len(raw))[...] = raw
+        create_array(group, IMAGE.usual_key, raw.shape, raw.dtype, len(raw))[...] = raw
         labels = _write_layers(group, GROUND_TRUTH.usual_key, neurons, np.arange(len(neurons)))
         labels.attrs["dim_neurons"] = [int(number) for number in dim_ids]
 
 
-def _create(
-    group: zarr.Group, key: str, shape: tuple[int, ...], dtype: np.dtype, depth: int
+def create_array(
+    group: zarr.Group,
+    key: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    depth: int = 1,
+    separator: Literal[".", "/"] = ".",
 ) -> Any:
+    """`depth` is a chunk's size along a fourth axis, which comes first."""
     return group.create_array(
         key,
         shape=shape,
         dtype=dtype,
-        chunks=(depth, *(min(_CHUNK, side) for side in shape[1:])),
+        chunks=(*[depth] * (len(shape) - 3), *(min(_CHUNK, side) for side in shape[-3:])),
         compressors=Blosc("zstd", 3, Blosc.BITSHUFFLE),
+        chunk_key_encoding={"name": "v2", "separator": separator},
         fill_value=0,
     )
 
 
-def _write_layers(group: zarr.Group, key: str, instances: Instances, layers: np.ndarray) -> Any:
-    """Write only the chunks that hold a voxel."""
-    dtype = np.min_scalar_type(instances.ids.max(initial=0))
-    array = _create(group, key, (int(layers.max(initial=0)) + 1, *instances.shape), dtype, 1)
-    owners = instances.owners()
-    where = np.stack([layers[owners], *np.unravel_index(instances.voxels, instances.shape)])
+def write_voxels(array: Any, where: np.ndarray, values: np.ndarray) -> None:
+    """Put (N,) values at (axes, N) places in a new array. Only chunks with one are written."""
     chunk, inside = np.divmod(where, np.array(array.chunks)[:, None])
     number = np.ravel_multi_index(tuple(chunk), array.cdata_shape)
     order = np.argsort(number, kind="stable")
     for members in np.split(order, np.unique(number[order], return_index=True)[1])[1:]:
         corner = chunk[:, members[0]] * array.chunks
-        block = np.zeros(np.minimum(array.chunks, array.shape - corner), dtype)
-        block[tuple(inside[:, members])] = instances.ids[owners[members]]
+        block = np.zeros(np.minimum(array.chunks, array.shape - corner), array.dtype)
+        block[tuple(inside[:, members])] = values[members]
         array[tuple(map(slice, corner.tolist(), (corner + block.shape).tolist()))] = block
+
+
+def _write_layers(group: zarr.Group, key: str, instances: Instances, layers: np.ndarray) -> Any:
+    dtype = np.min_scalar_type(instances.ids.max(initial=0))
+    array = create_array(group, key, (int(layers.max(initial=0)) + 1, *instances.shape), dtype)
+    owners = instances.owners()
+    where = np.stack([layers[owners], *np.unravel_index(instances.voxels, instances.shape)])
+    write_voxels(array, where, instances.ids[owners])
     return array

@@ -91,11 +91,11 @@ class FloodFilling(Segmenter):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        if field_of_view < 3 or field_of_view % 2 == 0:
-            raise InputError(f"model.field_of_view is {field_of_view}. Give an odd size from 3.")
+        if field_of_view not in range(3, 130, 2):
+            raise InputError(f"model.field_of_view is {field_of_view}. Give an odd size, 3 to 129.")
         check_range("model.step", step, 1, field_of_view // 2)
         for name, count in (("width", width), ("depth", depth), ("fields_at_once", fields_at_once)):
-            check_range(f"model.{name}", count, 1)
+            check_range(f"model.{name}", count, 1, 512)
         check_range("model.log_gain", log_gain, 0)
         check_range("model.seed_threshold", seed_threshold, 0, 1)
         check_range("model.move_threshold", move_threshold, LEAST_CHANCE, 0.99)

@@ -49,6 +49,36 @@ def test_the_saved_config_repeats_the_run_and_another_seed_does_not(root, tmp_pa
     assert not torch.equal(weights(a), weights(c))
 
 
+@pytest.mark.parametrize("name", ["ffn-small.yaml", "clustering-small.yaml"])
+def test_the_other_methods_repeat_too(name, root, tmp_path):
+    flags = ["--config", name, "--data.root", root, "--wandb.mode", "disabled"]
+    flags += ["--validation.min_size", 100, "--trainer.limit_val_batches", 1]
+    learns = name.startswith("ffn")
+    if learns:
+        flags += ["--trainer.max_steps", 3, "--model.width", 4, "--model.seed_threshold", 0.1]
+        flags += ["--model.mask_threshold", 0.1, "--model.learning_rate", 0.1]
+    for folder, seed in zip("abc", (0, 0, 1)):
+        assert main(["fit", *flags, "--seed_everything", seed, "--out", tmp_path / folder]) == 0
+    a, b, c = (tmp_path / folder for folder in "abc")
+    assert (a / "metrics.csv").read_text() == (b / "metrics.csv").read_text()
+    if learns:
+        assert torch.equal(weights(a), weights(b))
+        assert not torch.equal(weights(a), weights(c))
+    else:
+        assert logged(a, "val/S")[0] > 0
+
+
+@pytest.mark.parametrize("flags", [["--channels", 2], ["--channels", 0, 1, 2, 0]])
+def test_the_network_follows_the_chosen_channels(flags, root, tmp_path, capsys):
+    hue = ["--data.augmentations+=Hue"]
+    assert main(["fit", *QUICK, *flags, *hue, "--data.root", root, "--out", tmp_path]) == 0
+    assert "Hue is left out" in capsys.readouterr().err
+    best = tmp_path / "checkpoints/best.ckpt"
+    assert load_model(best).channels == len(flags) - 1
+    images = root / "partly/test"
+    assert main(["predict", "--ckpt_path", best, "--input", images, "--out", tmp_path / "p"]) == 0
+
+
 class Record(Augmentation):
     drawn = []  # noqa: RUF012
 
@@ -60,6 +90,7 @@ def test_going_on_from_a_checkpoint_draws_new_crops(root, tmp_path, monkeypatch)
     monkeypatch.setitem(sys.modules, "recording", sys.modules[__name__])
     monkeypatch.setattr(Record, "__module__", "recording")
     record = ["--data.augmentations", '[{"class_path": "recording.Record"}]', "--data.root", root]
+    monkeypatch.setenv("FISBE_ALLOW", "recording")
     assert main(["fit", *QUICK, *record, "--out", tmp_path / "a"]) == 0
     first, Record.drawn[:] = Record.drawn[:4], []
     last = ["--ckpt_path", tmp_path / "a/checkpoints/last.ckpt"]
@@ -112,8 +143,8 @@ def test_another_network_replaces_the_unet_in_yaml(name, root, tmp_path, monkeyp
     config = {"model": {"init_args": {"backbone": backbone, "tile_size": 48}}}
     (tmp_path / "own.yaml").write_text(yaml.safe_dump(config))
     flags = ["--config", tmp_path / "own.yaml", "--data.root", root, "--out", tmp_path / "run"]
-    assert main(["fit", *QUICK, *flags]) == 0
-    model = load_model(tmp_path / "run/checkpoints/best.ckpt")
+    assert main(["fit", *QUICK, *flags, "--allow", "own_network"]) == 0
+    model = load_model(tmp_path / "run/checkpoints/best.ckpt", allow=["own_network"])
     assert type(model.backbone).__module__.startswith(name.split(".")[0])
 
 

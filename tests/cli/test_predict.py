@@ -2,13 +2,14 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import torch
 import zarr
 
 from fisbe_train import Image, load_model
 from fisbe_train.cli import main
-from fisbe_train.storage.arrays import PREDICTION, open_array
+from fisbe_train.storage.containers import PREDICTION, open_array
 from fisbe_train.storage.labels import read_instances
 
 from helpers import as_sets, metrics_in, save
@@ -93,3 +94,44 @@ def test_checkpoints_that_cannot_be_used_are_refused(best, tmp_path, refused):
     assert "does not exist" in message(tmp_path / "none.ckpt")
     assert "is a folder" in message(tmp_path)
     assert "do not fit" in message(best, "--model.backbone.width", 3)
+
+
+def test_a_bad_file_stops_no_other_and_a_second_call_goes_on(best, root, tmp_path, capsys, refused):
+    images, out = shutil.copytree(root / "completely/test", tmp_path / "in"), tmp_path / "out"
+    raw = zarr.open(images / f"{NAME}.zarr", mode="r")["volumes/raw"][...]
+    (images / "a.tif").write_bytes(b"no tiff")
+    save(images / "b.h5", raw[:2], "raw")
+    save(images / "c.h5", raw * np.nan, "raw")
+    (save(images / "d.zarr", raw, "raw") / "raw/0.0.0.0").write_bytes(b"cut")
+    predict = ["predict", "--ckpt_path", best, "--input", images, "--out", out]
+    assert main(predict) == 2
+    errors = capsys.readouterr().err
+    for cause in ("a.tif is damaged", "b.h5 has 2 channels", "c.h5: ", "NaN", "d.zarr is damaged"):
+        assert cause in errors
+    assert [path.name for path in out.iterdir()] == [f"{NAME}.zarr"]
+
+    before = (out / f"{NAME}.zarr").stat().st_mtime_ns
+    for name in ("a.tif", "b.h5", "c.h5"):
+        (images / name).unlink()
+    save(images / "d.zarr", raw, "raw")
+    assert main(predict) == 0
+    assert "1 of 2 images are done already" in capsys.readouterr().err
+    assert (out / f"{NAME}.zarr").stat().st_mtime_ns == before
+    assert stored(out / "d.zarr") == stored(out / f"{NAME}.zarr")
+    assert "--overwrite" in refused(*predict, "--model.patch_threshold", 0.6)
+    save(images / "d.zarr", raw // 2, "raw")
+    assert "d.zarr" in refused(*predict)
+
+
+def test_all_formats_at_once(best, tested, root, tmp_path, capsys):
+    out = tmp_path / "out"
+    predict = ["predict", "--ckpt_path", best, "--input", root / "completely/test", "--out", out]
+    assert main([*predict, "--min_size", 100, "--format", "zarr", "ome-zarr", "tiff", "swc"]) == 0
+    assert "--voxel_size" in capsys.readouterr().err
+    found = stored(out / f"{NAME}.zarr")
+    assert found == [each for each in stored(tested / f"{NAME}.zarr") if len(each) > 100]
+    assert len(list(out.glob(f"{NAME}_swc/*.swc"))) == len(found) > 0
+    assert stored(out / f"{NAME}.tif") == stored(out / f"{NAME}.ome.zarr")
+    scoring = ["--gt", root / "completely", "--min_size", 100, "--out", tmp_path / "scores"]
+    assert main(["evaluate", "--pred", out, *scoring]) == 0
+    assert metrics_in(tmp_path / "scores")["combined"] == metrics_in(tested)["completely"]

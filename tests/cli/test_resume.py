@@ -30,6 +30,7 @@ def test_one_command_starts_resumes_and_finishes(how, saved, root, tmp_path, mon
     monkeypatch.setattr(Interrupt, "__module__", "interrupting")
     fit = [
         *("fit", *TINY, "--data.root", root, "--out", tmp_path, "--resume"),
+        *("--allow", "interrupting"),
         *("--trainer.max_steps", 8, "--trainer.val_check_interval", 3),
         *("--trainer.log_every_n_steps", 1, "--trainer.callbacks+=interrupting.Interrupt"),
     ]

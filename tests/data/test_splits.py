@@ -20,7 +20,7 @@ def test_a_split_list_as_editors_save_it(encoding, ending, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("a\n", "line 1.*before any subset"),
+        ("a\n", "line 1.*before any heading"),
         (LIST + "a.1", "line 9.*two places"),
         ("", "no samples"),
     ],

@@ -153,7 +153,7 @@ def test_extremes_give_scores(case, flags, tmp_path, evaluate):
         (TWO[..., :99], [], "(5, 21, 99), and the ground truth"),
         (TWO * 0.9, [], "probabilities"),
         (TWO, ["--pred_key", "nope"], "It holds volumes/pred_instances"),
-        (np.stack([TWO, TWO]), [], "(layers, Z, Y, X)"),
+        (np.stack([TWO, TWO]), [], "Set --axes"),
         (TWO, ["--min_size", -1], "min_size is -1"),
         (TWO, ["--nope"], "--nope"),
     ],

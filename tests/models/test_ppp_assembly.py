@@ -16,7 +16,7 @@ from fisbe_train.models.ppp.cover import cover_foreground
 from fisbe_train.models.ppp.graph import Graph, build_graph, mutex_watershed, positive_components
 from fisbe_train.models.ppp.oracle import perfect_patches
 from fisbe_train.models.ppp.patches import Patches, VoxelSet
-from fisbe_train.storage.arrays import GROUND_TRUTH, open_array
+from fisbe_train.storage.containers import GROUND_TRUTH, open_array
 from fisbe_train.storage.labels import read_instances
 
 from helpers import as_sets, instances

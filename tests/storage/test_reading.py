@@ -5,7 +5,9 @@ import tifffile
 import zarr
 
 from fisbe_train.errors import InputError
-from fisbe_train.storage.arrays import PREDICTION, Array, open_array
+from fisbe_train.storage.arrays import Array
+from fisbe_train.storage.axes import arranged, label_layout
+from fisbe_train.storage.containers import PREDICTION, open_array
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import read_instances
 
@@ -16,7 +18,8 @@ RAW = np.random.default_rng(0).integers(4096, size=(3, 9, 10, 11), dtype=np.uint
 
 
 def read(path, key=None, ndim=3):
-    return read_instances(open_array(path, key, PREDICTION), ndim)
+    array = open_array(path, key, PREDICTION)
+    return read_instances(arranged(array, label_layout(array, None)), ndim)
 
 
 FORMS = {
@@ -91,7 +94,7 @@ def test_keys(tmp_path):
         with pytest.raises(InputError, match=f"'{wrong}'. It holds only/one, other"):
             read(path, wrong)
     assert len(read(path, "/other")) == 2
-    with pytest.raises(InputError, match="ambiguous"):
+    with pytest.raises(InputError, match="has no prediction"):
         read(save(tmp_path / "b.zarr", RAW, "volumes/raw"))
 
 
@@ -118,8 +121,6 @@ def test_an_image_is_padded_with_zeros(cache, tmp_path):
 
 
 def test_images_that_cannot_be_used_are_refused(tmp_path):
-    with pytest.raises(InputError, match=r"\(C, Z, Y, X\)"):
-        Image(save(tmp_path / "last.h5", np.moveaxis(RAW, 0, -1), "raw"))
     with h5py.File(tmp_path / "nan.h5", "w") as file:
         file["raw"] = RAW * np.nan
     with pytest.raises(InputError, match=r"nan.h5.*NaN"):

@@ -1,0 +1,108 @@
+"""`fisbe-train inspect`"""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fisbe_train import console
+from fisbe_train.cli.arguments import Parser
+from fisbe_train.cli.layers import config_layers
+from fisbe_train.data.catalog import Reading, no_samples_message
+from fisbe_train.data.folder import DataFolder, Entry, default_root, repeat_message, some
+from fisbe_train.data.inspection import Inspection
+from fisbe_train.data.normalization import Normalization
+from fisbe_train.data.splits import SPLITS, SUBSETS
+from fisbe_train.errors import InputError
+from fisbe_train.storage.discovery import find_files, is_folder, sample_name
+from fisbe_train.storage.files import existing
+
+
+def main(args: Sequence[str]) -> int:
+    options = _parse(args)
+    reading = Reading(options.axes, options.channels, options.input_key, options.labels_key)
+    normalization = Normalization(options.clip, options.percentile)
+    folder = _folder(existing(options.path or options.root or default_root()), options.split_file)
+    entries = sorted(folder.entries, key=lambda entry: (*SPLITS, None).index(entry.split))
+    found = []
+    for entry in console.track(entries, "Inspecting"):
+        found.append(Inspection.of(entry, reading, normalization))
+        place = f" ({SUBSETS[entry.partly]} labeled, {entry.split})" if entry.split else ""
+        console.say(entry.name + place + "  PROBLEM" * bool(found[-1].problems))
+        for title, fact in found[-1].facts.items():
+            console.say(f"  {title:8}{fact}")
+
+    warnings = [*folder.warnings, *(text for each in found for text in each.warnings)]
+    problems = [text for each in found for text in each.problems] + _across(folder, found)
+    counts = Counter(entry.split for entry in entries if entry.split)
+    splits = ", ".join(f"{counts[split]} {split}" for split in SPLITS) if counts else "no splits"
+    console.say(f"\nSamples: {len(entries)} ({splits})")
+    for kind, messages in (("Warning", warnings), ("Problem", problems)):
+        for message in messages:
+            console.say(f"{kind}: {message}")
+    console.say(f"Problems: {len(problems) or 'none'}. Warnings: {len(warnings) or 'none'}.")
+    return 2 if problems else 0
+
+
+def _folder(path: Path, split_file: str | None) -> DataFolder:
+    files = find_files(path)
+    if is_folder(path):
+        return DataFolder.of(path, split_file)
+    return DataFolder(path, [Entry(sample_name(path), files[0], False, None)])
+
+
+def _across(folder: DataFolder, found: list[Inspection]) -> list[str]:
+    """The problems that no sample has by itself."""
+    pairs = folder.repeats()
+    first: dict[str, Entry] = {}
+    by_channels: dict[int, list[str]] = {}
+    for each in found:
+        if each.image:
+            by_channels.setdefault(each.image.channels, []).append(each.entry.name)
+        if each.digest and each.entry.split:
+            other = first.setdefault(each.digest, each.entry)
+            is_new = not {(other, each.entry), (each.entry, other)} & set(pairs)
+            if other.split != each.entry.split and is_new:
+                pairs.append((other, each.entry))
+    problems = [repeat_message(*pair) for pair in pairs]
+    if len(by_channels) > 1:
+        groups = "; ".join(f"{count} in {some(names)}" for count, names in by_channels.items())
+        problems.append(f"The numbers of channels differ: {groups}. Set --channels.")
+    if splits := {entry.split for entry in folder.entries} - {None}:
+        lacking = [split for split in ("train", "val") if split not in splits]
+        if len(lacking) == 1:  # a test split alone is of use
+            problems.append(no_samples_message(folder.root, lacking[0]))
+    return problems
+
+
+def _parse(args: Sequence[str]) -> Namespace:
+    parser = Parser("inspect")
+    add = parser.add_argument
+    add("path", nargs="?", help="a data folder, or one file ($FISBE_ROOT, then data/fisbe)")
+    add("--data.root", "--input", dest="root", metavar="PATH", help="the same")
+    add("--config", action="append", default=[], help="take the settings below from a config")
+    for name, kind, count, text in (
+        ("axes", str, None, "the stored axes, such as ZYXC"),
+        ("channels", int, "+", "the channels to take, counted from 0"),
+        ("input_key", str, None, "the image's key in its file"),
+        ("labels_key", str, None, "the labels' key in their file"),
+        ("split_file", str, None, "a list of the samples by split"),
+    ):
+        add(f"--{name}", f"--data.{name}", type=kind, nargs=count, help=text)
+    for name, text in (("clip", "the intensity that becomes 1"), ("percentile", "or this one")):
+        add(f"--model.normalization.{name}", dest=name, type=float, metavar="N", help=text)
+    options = parser.parse_args(args)
+
+    settings: dict[str, Any] = {"model.normalization.clip": Normalization.clip}
+    for config in options.config:
+        for layer in config_layers(config):
+            settings |= layer.flat
+    for name, value in vars(options).items():
+        key = f"model.normalization.{name}" if name in ("clip", "percentile") else f"data.{name}"
+        stored = settings.get(key)
+        kinds = {"clip": int | float, "percentile": int | float, "channels": list}
+        if stored is not None and not isinstance(stored, kinds.get(name, str)):
+            raise InputError(f"{options.config[-1]}: {key} is {stored!r}. See --help.")
+        setattr(options, name, stored if value is None else value)
+    return options

@@ -1,0 +1,63 @@
+"""The intensities of an image, counted block by block."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from fisbe_train.data.cache import Arrays, cached
+from fisbe_train.parallel import thread_map
+from fisbe_train.storage.arrays import Box
+from fisbe_train.storage.images import Image
+
+# A bin is a float32 without its last bits, which is exact for 12-bit counts.
+_DROPPED = 12
+_BINS = 1 << (31 - _DROPPED)
+_SAMPLED_BOXES, _SAMPLED_BYTES = 32, 2**20
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Over all channels. `values` ascend, and negative ones count as 0."""
+
+    values: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, image: Image) -> "Histogram":
+        """Of the whole image. It is cached."""
+        what = f"histogram {image.reading}"
+        return cls(**cached(image.path, what, lambda: _count(image, image.boxes())))
+
+    @classmethod
+    def of_some(cls, image: Image) -> "Histogram":
+        """Of some blocks, the same ones each time. That takes a fraction of a second."""
+        boxes = image.boxes(_SAMPLED_BYTES)
+        chosen = np.random.default_rng(0).permutation(len(boxes))[:_SAMPLED_BOXES]
+        return cls(**_count(image, [boxes[number] for number in chosen]))
+
+    def percentile(self, percent: float) -> float:
+        wanted = self.counts.sum() * (percent / 100)
+        return float(self.values[np.searchsorted(np.cumsum(self.counts), wanted)])
+
+    def above(self, value: float) -> int:
+        return int(self.counts[self.values > value].sum())
+
+
+def _count(image: Image, boxes: list[Box]) -> Arrays:
+    def count(box: Box) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.zeros(_BINS, np.int64)
+        _add(image.stored(box).astype(np.float32).ravel("K").view(np.int32), counts)
+        return np.flatnonzero(counts), counts[counts > 0]
+
+    total = np.zeros(_BINS, np.int64)
+    for bins, counts in thread_map(count, boxes):
+        total[bins] += counts
+    values = (np.flatnonzero(total) << _DROPPED).astype(np.int32).view(np.float32)
+    return {"values": values, "counts": total[total > 0]}
+
+
+@njit(cache=True, nogil=True)
+def _add(bits: np.ndarray, counts: np.ndarray) -> None:
+    for each in bits:
+        counts[max(each, 0) >> _DROPPED] += 1

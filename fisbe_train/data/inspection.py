@@ -1,0 +1,124 @@
+"""Reading samples whole, to see how they would be used, and all that is wrong with them."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+
+from fisbe_train.data.catalog import LABELS, Reading, Sample
+from fisbe_train.data.checks import axes_note, normalization_warning
+from fisbe_train.data.folder import Entry
+from fisbe_train.data.histogram import Histogram
+from fisbe_train.data.normalization import Normalization
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances
+from fisbe_train.storage.arrays import Array
+from fisbe_train.storage.axes import Layout, arranged, label_layout
+from fisbe_train.storage.containers import Absent, open_array
+from fisbe_train.storage.discovery import says_labels
+from fisbe_train.storage.images import Image
+from fisbe_train.storage.labels import read_dim_ids, read_instances
+
+
+@dataclass
+class Inspection:
+    """One sample.
+
+    Attributes:
+        facts: A line of text for its image, for its intensities, and for its labels.
+        problems: What would stop a run.
+        warnings: What may spoil one.
+        digest: The same for two copies of an image, however they are stored.
+    """
+
+    entry: Entry
+    facts: dict[str, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    image: Image | None = None
+    digest: str | None = None
+
+    @classmethod
+    def of(cls, entry: Entry, reading: Reading, normalization: Normalization) -> "Inspection":
+        """A sample in a split needs an image and labels. Any other needs one of them."""
+        found = cls(entry)
+        errors: list[InputError] = []
+        for step in (lambda: found._image(reading, normalization), lambda: found._labels(reading)):
+            try:
+                step()
+            except InputError as error:
+                errors.append(error)
+        if entry.split is None and found.facts:
+            errors = [error for error in errors if not isinstance(error, Absent)]
+        found.problems += dict.fromkeys(map(str, errors))
+        return found
+
+    def _image(self, reading: Reading, normalization: Normalization) -> None:
+        path = self.entry.files.image
+        if self.entry.split is None and says_labels(self.entry.name):
+            return
+        self.image = image = reading.image(path)
+        taken = image.taken != list(range(image.stored_channels))
+        size = image.voxel_size
+        self.facts["image"] = ", ".join(
+            [
+                _described(image.shape, image.layout),
+                _counted(image.stored_channels, "channel") + f" (taking {image.taken})" * taken,
+                str(image.dtype),
+                f"voxels of {_times(size)} µm" if size else "no voxel size",
+            ]
+        )
+        histogram = Histogram.of(image)
+        image.close()
+        low, median, bright, high = map(histogram.percentile, (0, 50, 99.99, 100))
+        self.facts["values"] = (
+            f"{low:.4g} to {high:.5g}, median {median:.4g}, percentile 99.99 at {bright:.5g}"
+        )
+        doubts = (axes_note(image), normalization_warning(image, histogram, normalization))
+        self.warnings += filter(None, doubts)
+        if low < high:
+            self.digest = hashlib.sha256(histogram.values.data).hexdigest()
+            self.digest += hashlib.sha256(histogram.counts.data).hexdigest()
+
+    def _open_labels(self, reading: Reading) -> tuple[Array, Layout]:
+        name, files = self.entry.name, self.entry.files
+        if self.image is not None:
+            return Sample(name, self.image, False, files.labels, reading).stored_labels()
+        alone = files.labels != files.image or says_labels(name)
+        array = open_array(files.labels, reading.labels_key, replace(LABELS, alone=alone))
+        return array, label_layout(array, reading.axes)
+
+    def _labels(self, reading: Reading) -> None:
+        stored, layout = self._open_labels(reading)
+        array = arranged(stored, layout)
+        neurons, dim = read_instances(array), read_dim_ids(array)
+        self.facts["labels"] = f"{_described(neurons.shape, layout)}, {_summary(neurons)}"
+        if not len(neurons) and self.entry.split:
+            self.problems.append(
+                f"{array.source} has no labels: its ground truth is all 0. Label it, or move it "
+                "out of the data folder."
+            )
+        if unknown := sorted(set(dim.tolist()) - set(neurons.ids.tolist())):
+            self.warnings.append(f"{array.source}: dim_neurons lists {unknown}, which it lacks.")
+        if len(dim):
+            self.facts["labels"] += f", {len(dim) - len(unknown)} dim"
+
+
+def _described(shape: tuple[int, ...], layout: Layout) -> str:
+    return f"{_times(shape)}, stored as {layout.axes.replace('Q', '1')} (by {layout.reason})"
+
+
+def _summary(neurons: Instances) -> str:
+    if not len(neurons):
+        return "no neurons"
+    shared = len(neurons.overlap_voxels())
+    return (
+        f"{_counted(len(neurons), 'neuron')} of {neurons.sizes.min():,} to "
+        f"{neurons.sizes.max():,} voxels, {shared:,} voxels of overlap"
+    )
+
+
+def _times(sides: tuple[float, ...]) -> str:
+    return "×".join(f"{side:g}" for side in sides)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,1 @@
+"""Getting FISBe from Zenodo."""

@@ -1,0 +1,1 @@
+"""Predictions in the formats that napari, Fiji and navis open."""

@@ -1,0 +1,51 @@
+"""The formats of `predict`. Each result records its origin, so that a rerun knows its own work."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tifffile
+
+from fisbe_train.export import swc, volumes
+from fisbe_train.instances import Instances
+from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.writing import write_prediction
+
+
+@dataclass(frozen=True)
+class Format:
+    """What a result's name ends in, how it is written, and how its mark is read back."""
+
+    ending: str
+    write: Callable[[Path, Instances, VoxelSize | None, str], None]
+    mark: Callable[[Path], Any]
+
+    def origin(self, path: Path) -> str | None:
+        """What `write` was given as the origin. None for any other file."""
+        try:
+            return self.mark(path)["origin"]
+        except (OSError, ValueError, LookupError, TypeError):
+            return None
+
+
+def _zarr_mark(path: Path) -> Any:
+    return json.loads((path / ".zattrs").read_bytes())["fisbe_train"]
+
+
+def _tiff_mark(path: Path) -> Any:
+    with tifffile.TiffFile(path) as file:
+        return json.loads(file.pages.first.software)["fisbe_train"]
+
+
+def _swc_mark(path: Path) -> Any:
+    return json.loads((path / swc.MARK).read_bytes())
+
+
+FORMATS = {
+    "zarr": Format(".zarr", write_prediction, _zarr_mark),
+    "ome-zarr": Format(".ome.zarr", volumes.write_ome_zarr, _zarr_mark),
+    "tiff": Format(".tif", volumes.write_tiff, _tiff_mark),
+    "swc": Format("_swc", swc.write_swc_folder, _swc_mark),
+}

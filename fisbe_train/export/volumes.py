@@ -1,0 +1,86 @@
+"""Label volumes, as OME-Zarr and as TIFF. Neither is ever dense in memory."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+import zarr
+
+from fisbe_train.instances import Instances
+from fisbe_train.storage.files import replacing
+from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.writing import create_array, mark, write_voxels
+
+_COARSEST_SIDE = 256
+
+
+def settle_overlaps(instances: Instances) -> tuple[np.ndarray, np.ndarray]:
+    """Each labeled voxel once, ascending, and its id. A shared voxel goes to the smallest instance.
+
+    So a thin neurite stays whole where it crosses a thick one.
+    """
+    owners = instances.owners()
+    order = np.lexsort((instances.sizes[owners], instances.voxels))
+    voxels, first = np.unique(instances.voxels[order], return_index=True)
+    dtype = np.promote_types(np.uint16, np.min_scalar_type(instances.ids.max(initial=0)))
+    return voxels, instances.ids[owners[order[first]]].astype(dtype)
+
+
+def write_ome_zarr(path: Path, instances: Instances, size: VoxelSize | None, origin: str) -> None:
+    """An OME-Zarr 0.4 label image. A coarse voxel is labeled if any of its fine ones is."""
+    voxels, ids = settle_overlaps(instances)
+    points, shape = np.stack(np.unravel_index(voxels, instances.shape)), np.array(instances.shape)
+    levels = 1 + max(0, int(np.ceil(np.log2(shape[1:].max() / _COARSEST_SIDE))))
+    datasets = []
+    with replacing(path) as partial:
+        group = zarr.open_group(partial, mode="w", zarr_format=2)
+        for level in range(levels):
+            factors = np.array([1, 2**level, 2**level])
+            sides = tuple((-(-shape // factors)).tolist())
+            array = create_array(group, str(level), sides, ids.dtype, separator="/")
+            write_voxels(array, points // factors[:, None], ids)
+            scale = {"type": "scale", "scale": (factors * (size or 1.0)).tolist()}
+            datasets.append({"path": str(level), "coordinateTransformations": [scale]})
+        unit = {"unit": "micrometer"} if size else {}
+        axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
+        scales: Any = [{"version": "0.4", "name": "neurons", "axes": axes, "datasets": datasets}]
+        group.attrs.update({"multiscales": scales, "image-label": {"version": "0.4"}})
+        group.attrs["fisbe_train"] = mark(origin)
+
+
+def write_tiff(path: Path, instances: Instances, size: VoxelSize | None, origin: str) -> None:
+    """A compressed ImageJ stack. That has no 32-bit integers, so those go into an OME-TIFF."""
+    voxels, ids = settle_overlaps(instances)
+    depth, height, width = instances.shape
+
+    def planes() -> Iterator[np.ndarray]:
+        bounds = np.searchsorted(voxels, np.arange(depth + 1) * height * width)
+        for z in range(depth):
+            plane, rows = np.zeros(height * width, ids.dtype), slice(bounds[z], bounds[z + 1])
+            plane[voxels[rows] - z * height * width] = ids[rows]
+            yield plane.reshape(height, width)
+
+    is_imagej = ids.dtype == np.uint16
+    metadata: dict[str, Any] = {"axes": "ZYX"}
+    if is_imagej:
+        metadata |= {"min": 0, "max": int(ids.max(initial=1))}  # or Fiji shows it all black
+        metadata |= {"spacing": size[0], "unit": "um"} if size else {}
+    elif size:
+        metadata |= {f"PhysicalSize{axis}": side for axis, side in zip("ZYX", size)}
+    with (
+        replacing(path) as partial,
+        tifffile.TiffWriter(partial, imagej=is_imagej, ome=not is_imagej) as file,
+    ):
+        file.write(
+            planes(),
+            shape=instances.shape,
+            dtype=ids.dtype,
+            photometric="minisblack",
+            compression="zlib",
+            resolution=(1 / size[2], 1 / size[1]) if size else None,
+            metadata=metadata,
+            software=json.dumps({"fisbe_train": mark(origin)}),
+        )

@@ -1,0 +1,39 @@
+"""Bounds on input, far above real use. Past them, a damaged or hostile file is refused at once.
+
+The largest FISBe sample has 374 million voxels. docs/files.md lists these figures.
+"""
+
+from math import prod
+
+from fisbe_train.errors import InputError
+
+SIDE = 2**15
+VOXELS = 2**36  # of a volume
+VALUES = 2**40  # of an array, with all its channels or layers
+CHUNKS = 2**24
+CHUNK_BYTES = 2**32
+CHANNELS = 64
+INSTANCES = 10**6
+LABELED_VOXELS = 2**29
+LABEL_RUNS = 2**25  # stretches of one label along x
+CROP_VOXELS = 2**27  # of a crop or a tile
+TEXT_BYTES = 2**24
+CONFIG_BYTES = 2**18
+CONFIG_VALUES = 20_000  # with its aliases expanded
+CONFIG_DEPTH = 32  # of its nesting, and of a chain of `extends`
+
+
+def check_array(source: str, shape: tuple[int, ...], chunks: tuple[int, ...], item: int) -> None:
+    """Refuse an array by its header alone. `item` is the bytes of one value."""
+    volume = sorted(shape)[-3:]
+    if max(shape, default=0) > SIDE or prod(volume) > VOXELS or prod(shape) > VALUES:
+        raise InputError(
+            f"{source} has shape {shape}. The limits are {SIDE:,} a side, {VOXELS:,} voxels and "
+            f"{VALUES:,} values. Cut it into parts."
+        )
+    count = prod(-(-side // chunk) for side, chunk in zip(shape, chunks))
+    if count > CHUNKS or prod(chunks) * item > CHUNK_BYTES:
+        raise InputError(
+            f"{source} has chunks of {chunks}. The limits are {CHUNKS:,} chunks, and "
+            f"{CHUNK_BYTES >> 30} GiB for one. Save it with chunks of about 64³."
+        )

@@ -1,0 +1,155 @@
+"""Working out which axis is which, and reading any array as (C, Z, Y, X).
+
+The user's `--axes` comes first, then the file's metadata, and then the shape, if that leaves only
+one reading. For labels, C stands for the layers.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fisbe_train.errors import InputError
+from fisbe_train.storage.arrays import Array, Box
+
+_SHORT = 8  # an axis of no more entries than this could be the channels
+_SPACE = "ZYX"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """An array's stored axes, such as ZCYX, and what says so. Q is an axis of length 1."""
+
+    axes: str
+    reason: str
+
+
+def checked_axes(axes: str | None) -> str | None:
+    if axes is None:
+        return None
+    given = axes.upper()
+    if len(set(given)) < len(given) or not set(_SPACE) <= set(given) <= set("TCZYX"):
+        raise InputError(f"--axes is {axes}. Give Z, Y and X, and C and T if any, once each.")
+    return given
+
+
+def image_layout(array: Array, given: str | None) -> Layout:
+    if layout := _stated(array, given):
+        return layout
+    sides = _without_padding(array)
+    if len(sides) == 3 and (sides[-1] > 4 or array.is_fisbe):
+        return _padded(array, _SPACE, "shape")
+    short = [at for at in (0, 1, 3) if len(sides) == 4 and sides[at] <= _SHORT]
+    if array.is_fisbe and 0 in short:
+        return _padded(array, "CZYX", "FISBe's layout")
+    if len(short) == 1:
+        return _padded(array, _with_layers(_SPACE, short[0]), "shape")
+    raise _ambiguous(array, "CZYX, ZCYX or ZYXC" if len(sides) == 4 else _SPACE)
+
+
+def label_layout(array: Array, given: str | None, shape: tuple[int, ...] | None = None) -> Layout:
+    """`shape` is the (Z, Y, X) that the labels should have, if that is known."""
+    stated = _stated(array, given, layers=True)
+    if stated and (stated.reason != "--axes" or shape in (None, spatial(array, stated))):
+        return stated
+    sides = _without_padding(array)
+    space = "".join(axis for axis in given or _SPACE if axis in _SPACE)
+    if len(sides) == 3:
+        return _padded(array, space, "shape")
+    if len(sides) > 4:
+        raise _ambiguous(array, "TCZYX")
+    layouts = {at: _padded(array, _with_layers(space, at), "shape") for at in (0, 1, 3)}
+    fitting = [at for at, layout in layouts.items() if spatial(array, layout) == shape] or layouts
+    short = [at for at in fitting if sides[at] <= _SHORT]
+    # Layers come first, unless another axis looks more like them.
+    if short == [1] and 0 in fitting:
+        if not array.is_fisbe:
+            raise _ambiguous(array, "CZYX or ZCYX")
+        short = []
+    return layouts[[*short, *fitting][0]]
+
+
+def spatial(array: Array, layout: Layout) -> tuple[int, ...]:
+    return tuple(array.shape[layout.axes.index(axis)] for axis in _SPACE)
+
+
+def arranged(array: Array, layout: Layout) -> Array:
+    """A view of the array as (C, Z, Y, X)."""
+    if layout.axes == "CZYX":
+        return replace(array, axes="CZYX")
+    return replace(array, data=_View(array, layout.axes), axes="CZYX")
+
+
+def _stated(array: Array, given: str | None, layers: bool = False) -> Layout | None:
+    """What the user or the metadata says, if that is enough."""
+    shape = array.shape
+    if len(shape) < 3:
+        raise InputError(f"{array.source} has shape {shape}. Give a 3D volume, or check the key.")
+    if given and len(given) == len(shape):
+        layout = Layout(given, "--axes")
+    elif array.axes is None:
+        return None
+    else:
+        # TIFF calls the colors of a pixel S, and an axis that it knows nothing about Q or I.
+        axes = "".join(
+            axis if axis in _SPACE or (axis in "TC" and side > 1) else "QC"[axis == "S"]
+            for axis, side in zip(array.axes, shape)
+        )
+        unknown = [at for at, axis in enumerate(axes) if axis == "Q" and shape[at] > 1]
+        if "Z" not in axes and len(shape) == 3 and axes[1:] == "YX":
+            # Fiji often has a stack's planes as frames or channels. So many are no channels.
+            if layers or axes[0] != "C" or shape[0] > _SHORT:
+                return Layout(_SPACE, "shape")
+        elif len(unknown) == 1 and {"Z", "C"} & set(axes) and not {"Z", "C"} <= set(axes):
+            at = unknown[0]
+            axes = axes[:at] + "ZC"["Z" in axes] + axes[at + 1 :]
+        elif unknown:
+            return None
+        layout = Layout(axes, "metadata")
+    long = [axis for axis, side in zip(layout.axes, shape) if side > 1]
+    if "T" in long or long.count("C") > 1 or not set(_SPACE) <= set(layout.axes):
+        raise InputError(
+            f"{array.source} has shape {shape} with the axes {layout.axes}, by its "
+            f"{layout.reason}: that is no single 3D volume. Save one, or correct them with --axes."
+        )
+    return layout
+
+
+def _without_padding(array: Array) -> tuple[int, ...]:
+    """The shape without the leading axes of length 1 that make it longer than four."""
+    sides = array.shape
+    while len(sides) > 4 and sides[0] == 1:
+        sides = sides[1:]
+    return sides
+
+
+def _padded(array: Array, axes: str, reason: str) -> Layout:
+    return Layout(axes.rjust(len(array.shape), "Q"), reason)
+
+
+def _with_layers(space: str, at: int) -> str:
+    return f"{space[:at]}C{space[at:]}"
+
+
+def _ambiguous(array: Array, examples: str) -> InputError:
+    return InputError(
+        f"{array.source} has shape {array.shape}, and does not say which axis is which, so that "
+        f"is ambiguous. Set --axes, with a letter for each, such as {examples}."
+    )
+
+
+class _View:
+    def __init__(self, array: Array, axes: str) -> None:
+        self._data, self._axes, self.dtype = array.data, axes, array.data.dtype
+        self._order = [axes.index(axis) for axis in "CZYX" if axis in axes]
+        self._order += [at for at in range(len(axes)) if at not in self._order]
+        self.shape, self.chunks = (
+            tuple(sides[axes.index(axis)] if axis in axes else 1 for axis in "CZYX")
+            for sides in (array.shape, array.chunks)
+        )
+
+    def __getitem__(self, box: Box) -> Any:
+        spans = dict(zip("CZYX", box))
+        stored = self._data[tuple(spans.get(axis, slice(0, 1)) for axis in self._axes)]
+        sides = [len(range(*span.indices(side))) for span, side in zip(box, self.shape)]
+        return np.transpose(stored, self._order).reshape(sides)

@@ -1,0 +1,174 @@
+"""Opening the wanted array in a zarr, HDF5 or TIFF file."""
+
+import posixpath
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fisbe_train import limits
+from fisbe_train.errors import InputError
+from fisbe_train.storage import metadata
+from fisbe_train.storage.arrays import Array, naming_faults
+from fisbe_train.storage.discovery import (
+    FORMATS,
+    format_of,
+    is_litter,
+    is_zarr_folder,
+    sample_name,
+    zarrs_in_zip,
+)
+from fisbe_train.storage.files import existing
+
+
+class Absent(InputError):
+    """A file has no array for a role."""
+
+
+@dataclass(frozen=True)
+class Role:
+    """What an array is wanted for.
+
+    Attributes:
+        name: What messages call it.
+        keys: Where it is looked for. The first is FISBe's.
+        flag: The option that gives another key.
+        alone: Whether a file's only array is taken for it, whatever its key.
+    """
+
+    name: str
+    keys: tuple[str, ...]
+    flag: str
+    alone: bool = True
+
+    @property
+    def usual_key(self) -> str:
+        return self.keys[0]
+
+
+IMAGE = Role("image", ("volumes/raw", "raw", "image"), "--input_key")
+GROUND_TRUTH = Role("ground truth", ("volumes/gt_instances", "labels", "label", "gt"), "--gt_key")
+PREDICTION = Role("prediction", ("volumes/pred_instances",), "--pred_key")
+
+
+def open_array(path: str | Path, key: str | None, role: Role) -> Array:
+    """Open the array under `key`. Without one, take a key of the role, or the only array."""
+    path = existing(path)
+    kind = format_of(path)
+    if kind is None:
+        raise InputError(f"{path} is not a volume. Give a {', '.join(FORMATS)} file.")
+    with naming_faults(str(path)):
+        if kind == "tiff" and not role.alone:
+            name = sample_name(path)
+            raise Absent(f"{path} has no {role.name}. Put {name}_labels.tif beside it.")
+        array = _open_tiff(path) if kind == "tiff" else _open_keyed(path, kind, key, role)
+        limits.check_array(array.source, array.shape, array.chunks, array.dtype.itemsize)
+    return array
+
+
+def _open_tiff(path: Path) -> Array:
+    from fisbe_train.storage.tiff import TiffStack
+
+    stack = TiffStack(path)
+    return Array(str(path), stack, {}, stack.axes, stack.voxel_size)
+
+
+def _open_keyed(path: Path, kind: str, key: str | None, role: Role) -> Array:
+    root = _open_hdf5(path) if kind == "hdf5" else _open_zarr(path)
+    found = "" if _is_array(root) else _choose(path, root, key, role)
+    node = root[found] if found else root
+    attrs = dict(node.attrs)
+    folder, level = posixpath.split(found)
+    parent = root[folder] if folder else root
+    if found and level in metadata.ome_levels(parent):
+        geometry = metadata.ome_geometry(parent, level)
+        return Array(str(path), node, {**parent.attrs, **attrs}, *geometry)
+    is_fisbe = found in (IMAGE.usual_key, GROUND_TRUTH.usual_key, PREDICTION.usual_key)
+    axes, size = metadata.axes_of(node), metadata.voxel_size_of(attrs)
+    return Array(str(path), node, attrs, axes, size, is_fisbe)
+
+
+def _open_hdf5(path: Path) -> Any:
+    import h5py
+
+    return h5py.File(path, "r")
+
+
+def _open_zarr(path: Path) -> Any:
+    import zarr
+
+    if path.is_file():
+        inside = zarrs_in_zip(path)
+        if len(inside) != 1:
+            raise InputError(f"{path} holds {len(inside)} zarrs. Unzip it, and give the folder.")
+        return zarr.open(zarr.storage.ZipStore(path, mode="r"), path=inside[0], mode="r")
+    inner = [each for each in path.iterdir() if not is_litter(each.name)]
+    if not is_zarr_folder(path) and len(inner) == 1 and inner[0].suffix.lower() == ".zarr":
+        path = inner[0]  # the extra folder that unzipping makes
+    return zarr.open(path, mode="r")
+
+
+def _is_array(node: Any) -> bool:
+    return hasattr(node, "dtype")
+
+
+def _finest(root: Any, key: str) -> str | None:
+    """The key of the array that `key` stands for: itself, or an OME-Zarr image's finest level."""
+    node = root.get(key) if key else root
+    if node is None or _is_array(node):
+        return None if node is None else key
+    return next((posixpath.join(key, level) for level in metadata.ome_levels(node)), None)
+
+
+def _keys(root: Any, key: str = "", depth: int = 8) -> list[str]:
+    """The arrays and the OME-Zarr images in a file. An image at the top has the empty key."""
+    node = root.get(key) if key else root
+    if node is None or _is_array(node):
+        return [] if node is None else [key]
+    if metadata.ome_levels(node):
+        return [key, *_keys(root, posixpath.join(key, "labels"), depth - 1)]
+    if "bioformats2raw.layout" in metadata.ome_attrs(node):
+        names = [str(number) for number in range(20)]  # its other members are no zarr
+    else:
+        names = sorted(_members(node)) if depth > 0 else []
+    return [each for name in names for each in _keys(root, posixpath.join(key, name), depth - 1)]
+
+
+def _members(group: Any) -> list[str]:
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not recognized as a component")  # such as .DS_Store
+        return [name for name in group.keys() if not is_litter(name)]  # noqa: SIM118
+
+
+def _choose(path: Path, root: Any, key: str | None, role: Role) -> str:
+    for wanted in [key.strip("/")] if key else role.keys:
+        if found := _finest(root, wanted):
+            return found
+    keys = _keys(root)
+    shown = [each or "/" for each in keys[:20]] + ["…"] * (len(keys) > 20)
+    listed = ", ".join(shown) or "no arrays"
+    # An array is not taken for an image if its key says that it is labels, or the reverse.
+    labels = [each for each in keys if _says_labels(each)]
+    others = [each for each in keys if each not in labels]
+    if role.keys == IMAGE.keys:
+        fitting = others if role.alone or labels else []
+    else:
+        fitting = labels + [each for each in others if each not in IMAGE.keys and role.alone]
+        fitting = [each for each in labels if "labels/" in each] or fitting  # OME-Zarr's own
+    if not key and len(fitting) == 1 and (found := _finest(root, fitting[0])):
+        return found
+    if key or not fitting:
+        cure = (
+            f"Set {role.flag} to one of them." if key and keys else f"Add it, or set {role.flag}."
+        )
+        wanted = key or role.usual_key
+        error = InputError if key else Absent
+        raise error(f"{path} has no {role.name} under '{wanted}'. It holds {listed}. {cure}")
+    raise InputError(
+        f"{path} holds {listed}, so the key of the {role.name} is ambiguous. Set {role.flag}."
+    )
+
+
+def _says_labels(key: str) -> bool:
+    return key in (*GROUND_TRUTH.keys, *PREDICTION.keys) or "labels" in key.split("/")[:-1]

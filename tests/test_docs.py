@@ -1,0 +1,53 @@
+import re
+import shlex
+from pathlib import Path
+
+import navis
+import tifffile
+import zarr
+
+from fisbe_train.cli import main
+
+from helpers import TINY
+
+CLONE = Path(__file__).resolve().parents[1]
+
+
+def test_the_data_page_leads_from_tiffs_to_swc_files(root, tmp_path, monkeypatch):
+    page = (CLONE / "docs/data.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    images = re.findall(r"^(\w+/fly\d)\.tif", page, re.MULTILINE)
+    metadata = {"axes": "ZCYX", "spacing": 1, "unit": "um"}
+    for stem, sample in zip(images, sorted(root.glob("*/*/*.zarr"))):
+        Path(stem).parent.mkdir(exist_ok=True)
+        stored = zarr.open(sample, mode="r")["volumes"]
+        arrays = {"": stored["raw"][...] * 16, "_labels": stored["gt_instances"][...]}
+        for ending in arrays if stem.startswith("flies") else [""]:
+            stack = arrays[ending].swapaxes(0, 1)
+            tifffile.imwrite(f"{stem}{ending}.tif", stack, imagej=True, metadata=metadata)
+    for kind, name in (("text", "flies/splits.txt"), ("yaml", "mine.yaml")):
+        Path(name).write_text(re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1])
+
+    commands = "".join(re.findall("```sh\n(.*?)```", page, re.DOTALL)).splitlines()
+    assert [line.split()[1] for line in commands] == ["inspect", "fit", "tune", "predict"]
+    shorter = {
+        "fit": [*TINY[2:], "--trainer.max_steps", 60, "--wandb.mode", "disabled"],
+        "predict": ["--min_size", 100],
+    }
+    for line in commands:
+        args = shlex.split(line)[1:]
+        assert main([*args, *shorter.get(args[0], [])]) == 0
+    neurons = navis.read_swc("traced/fly4_swc", parallel=False)
+    assert len(neurons) == len(set(tifffile.imread("traced/fly4.tif").flat)) - 1
+    assert neurons.cable_length.max() > 20
+
+
+def test_every_link_between_the_pages_leads_somewhere():
+    for page in (CLONE / "README.md", *CLONE.glob("docs/*.md")):
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page.name, file)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in anchors, (page.name, file, anchor)
