@@ -41,6 +41,14 @@ def command(*arguments: object) -> Cost:
     return measure("-m", "fisbe_train", *arguments)
 
 
+def data_folder(sample: Path, scratch: Path) -> Path:
+    """A data folder that has the one sample as its train and its val split."""
+    for split in ("train", "val"):
+        (scratch / "data" / split).mkdir(parents=True)
+        (scratch / "data" / split / sample.name).symlink_to(sample.resolve())
+    return scratch / "data"
+
+
 def combined(out: Path) -> dict[str, Any]:
     return json.loads((out / "metrics.json").read_text())["combined"]
 

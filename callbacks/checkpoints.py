@@ -1,15 +1,15 @@
 """The two checkpoints of a run: the best, and the latest."""
 
-import signal
 from pathlib import Path
 from typing import Any, Literal
 
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from fisbe_train import console
 from fisbe_train.errors import InputError, check_range
+
+from .stopping import Sigterm
 
 
 def _folder(trainer: Trainer) -> Path:
@@ -55,18 +55,41 @@ class BestCheckpoint(ModelCheckpoint):
 class LastCheckpoint(Checkpoint):
     """Keeps the latest state as `checkpoints/last.ckpt`, also when it is not the best.
 
+    After a SIGTERM it saves at the end of the step, and exits with status 143.
+
     Args:
-        every_n_steps: How often to save, besides after each validation and at the end.
+        every_n_steps: How often to save, besides at each validation and at the end.
     """
 
     def __init__(self, every_n_steps: int = 1000) -> None:
         check_range("last_checkpoint.every_n_steps", every_n_steps, 1)
-        self.every_n_steps = every_n_steps
+        self.every_n_steps, self._is_stopping = every_n_steps, False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._sigterm = Sigterm(trainer)
+
+    on_test_start = on_predict_start = on_train_start
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         # The last step waits for its validation, or a resumed run would never get one.
-        if trainer.global_step % self.every_n_steps == 0 and not trainer.should_stop:
+        if trainer.should_stop:
+            return
+        self._is_stopping = self._sigterm.reached_any_rank()
+        interval, batches = trainer.val_check_batch, trainer.fit_loop.total_batch_idx + 1
+        validates = isinstance(interval, int) and batches % interval == 0
+        if self._is_stopping or validates or trainer.global_step % self.every_n_steps == 0:
             self._save(trainer)
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        """Not at the end of the step before, whose logs were still to be written."""
+        if self._is_stopping:
+            console.note(f"Stopped at step {trainer.global_step}. Go on with --resume.")
+            self._sigterm.exit()
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn != "fit":
+            self._sigterm = Sigterm(trainer)
+        self.on_train_batch_start(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
@@ -75,17 +98,8 @@ class LastCheckpoint(Checkpoint):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
 
-    def on_exception(
-        self, trainer: Trainer, pl_module: LightningModule, error: BaseException
-    ) -> None:
-        """Lightning raises this between two steps after a SIGTERM, and would exit with 0."""
-        if isinstance(error, SIGTERMException):
-            if trainer.state.fn == "fit" and not trainer.should_stop:
-                self._save(trainer)
-                console.note(f"Stopped at step {trainer.global_step}. Go on with --resume.")
-            error.code = 128 + signal.SIGTERM
-
     def _save(self, trainer: Trainer) -> None:
         # Weights turn NaN a step before the loss does. They must not replace good ones.
-        if all(value.isfinite().all() for value in trainer.lightning_module.state_dict().values()):
+        values = trainer.lightning_module.state_dict().values()
+        if trainer.strategy.reduce_boolean_decision(all(each.isfinite().all() for each in values)):
             trainer.save_checkpoint(_folder(trainer) / "last.ckpt")

@@ -23,7 +23,7 @@ class CropSheet(Callback):
         self.count = count
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.global_step:
+        if trainer.global_step or not trainer.is_global_zero:
             return
         crops = trainer.datamodule.crops(torch.initial_seed())  # type: ignore[attr-defined]
         drawn = (crops[number] for number in range(self.count))

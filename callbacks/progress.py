@@ -37,6 +37,7 @@ class Progress(SampleCallback):
         else:
             title, counts = "Validating", trainer.num_val_batches
         self._done = 0
+        counts = [-(-count // trainer.world_size) for count in counts]
         self._show_samples = self._pass.enter_context(console.progress(title, int(sum(counts))))
 
     def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:

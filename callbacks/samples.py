@@ -32,7 +32,8 @@ class SampleCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self.on_sample(trainer, batch, outputs)
+        if isinstance(batch, Sample):  # and not just the name of another rank's
+            self.on_sample(trainer, batch, outputs)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_pass_end(trainer, pl_module)

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning import LightningModule, Trainer
+from torch import distributed
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
@@ -33,6 +34,7 @@ class VolumeValidation(SampleCallback):
         self.rules, self.pictures = Rules(min_size), pictures
         self.metric = FisbeScores(self.rules)
         self.results = Results(self.rules)
+        self._names: list[str] = []
         self._best: dict[str, Any] = {}
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
@@ -41,7 +43,15 @@ class VolumeValidation(SampleCallback):
 
     def on_pass_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.metric.to(pl_module.device).reset()
-        self.results = Results(self.rules)
+        self.results, self._names = Results(self.rules), []
+
+    def on_validation_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, *_: Any
+    ) -> None:
+        self._names.append(getattr(batch, "name", batch))  # those of all ranks, in order
+
+    def on_test_batch_start(self, *args: Any) -> None:
+        self.on_validation_batch_start(*args)
 
     def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:
         labels = load_index(sample)
@@ -49,7 +59,7 @@ class VolumeValidation(SampleCallback):
             labels.neurons, prediction.instances, sample.partly, labels.dim_ids, self.rules
         )
         self.metric.update(evaluation)
-        for_wandb = bool(trackers(trainer)) and len(self.results.samples) < self.pictures
+        for_wandb = bool(trackers(trainer)) and len(self._names) <= self.pictures
         draw = for_wandb or trainer.state.fn != "fit"
         self.results.add(sample.name, evaluation, sample.image, draw)
         if prediction.failure:
@@ -59,6 +69,9 @@ class VolumeValidation(SampleCallback):
         prefix = "test" if trainer.testing else "val"
         scores = {f"{prefix}/{key}": value for key, value in self.metric.compute().items()}
         pl_module.log_dict(scores, batch_size=1)
+        self._gather(trainer)
+        if not trainer.is_global_zero:
+            return
         if trainer.state.fn != "fit":
             self.results.publish(Path(trainer.default_root_dir))
             return
@@ -71,6 +84,12 @@ class VolumeValidation(SampleCallback):
         )
         if not self._best or now["S"] > self._best["sets"]["combined"]["S"]:
             self._best = {"step": trainer.global_step, "sets": sets}
+
+    def _gather(self, trainer: Trainer) -> None:
+        if trainer.world_size > 1:
+            parts: list[Any] = [None] * trainer.world_size
+            distributed.all_gather_object(parts, self.results)
+            self.results = Results.joined(parts, self._names)
 
     def _track(self, trainer: Trainer) -> None:
         samples, step = self.results.samples, trainer.global_step - 1  # as Lightning counts

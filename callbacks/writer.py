@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 
 from fisbe_train.data.catalog import Sample
 from fisbe_train.segmenter import Prediction
@@ -12,9 +12,12 @@ from .samples import SampleCallback
 
 
 class PredictionWriter(SampleCallback):
-    """Writes `SAMPLE.zarr` to the results' folder in `validate`, `test` and `predict`."""
+    """Writes `SAMPLE.zarr` to the results' folder in `validate` and `test`."""
+
+    def on_pass_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._folder = Path(trainer.strategy.broadcast(trainer.default_root_dir))
 
     def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:
         if trainer.state.fn != "fit" and prediction.failure is None:
-            path = Path(trainer.default_root_dir) / f"{sample.name}.zarr"
-            write_prediction(path, prediction.instances)
+            path = self._folder / f"{sample.name}.zarr"
+            write_prediction(path, prediction.instances, sample.image.voxel_size)

@@ -1,5 +1,7 @@
 """Checkpoints: Lightning's, with the run's config and a format version under `fisbe_train`."""
 
+import io
+import os
 from collections.abc import Iterable
 from operator import itemgetter
 from pathlib import Path
@@ -47,8 +49,12 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    content = io.BytesIO()  # torch would turn a full disk into an error that does not say so
+    torch.save(checkpoint, content)
     with replacing(path) as partial, partial.open("wb") as file:
-        torch.save(checkpoint, file)
+        file.write(content.getbuffer())
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read_checkpoint(path: str | Path) -> Checkpoint:

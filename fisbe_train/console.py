@@ -37,6 +37,18 @@ _bars = Progress(
 )
 
 
+def fail(message: str) -> None:
+    """An error is printed by whichever process meets it."""
+    quiet, err.quiet = err.quiet, False
+    err.print(f"Error: {message}", soft_wrap=True)
+    err.quiet = quiet
+
+
+def silence() -> None:
+    """For all but the first process of a run."""
+    out.quiet = err.quiet = True
+
+
 def say(message: str) -> None:
     out.print(message, soft_wrap=True)
 

@@ -19,6 +19,12 @@ def best_precision(accelerator: Any) -> Literal["bf16-mixed", "32-true"]:
     return "bf16-mixed" if native else "32-true"
 
 
+def autocast(device: torch.device, precision: str) -> torch.autocast:
+    """What the trainer does for a `trainer.precision`, for a process that has no trainer."""
+    dtype = torch.float16 if precision == "16-mixed" and device.type != "cpu" else torch.bfloat16
+    return torch.autocast(device.type, dtype, enabled=precision.endswith("-mixed"))
+
+
 class FlushDenormals(Callback):
     """Treats denormal floats, which slow a CPU down many times over, as 0 in training steps.
 

@@ -14,13 +14,23 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 16
+_sharers = 1
+
+
+def share_cores(processes: int) -> None:
+    """Leave the machine's other cores to the other processes of this job."""
+    global _sharers
+    _sharers = max(1, processes)
 
 
 def usable_cores() -> int:
     """The cores that this process may use, which on a cluster are fewer than the machine's."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    machine = os.cpu_count() or 1
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
+    is_task = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1  # of srun, which shares them out
+    if is_task and (given := os.environ.get("SLURM_CPUS_PER_TASK")):
+        return min(own, int(given))
+    return max(1, own // _sharers)
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

@@ -137,11 +137,15 @@ class Segmenter(LightningModule, ABC):
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
-    def validation_step(self, sample: Sample, index: int) -> Any:
+    def validation_step(self, sample: Sample | str, index: int) -> Any:
+        if isinstance(sample, str):  # another rank's
+            return None
         try:
             return Prediction(self.segment(sample.image))
         except TooMuchForeground as error:
             return Prediction(Instances.empty(sample.image.shape), str(error))
+        finally:
+            sample.image.close()
 
     test_step = validation_step
 

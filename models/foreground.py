@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -9,11 +10,11 @@ from numba import njit
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from fisbe_train import console
 from fisbe_train.components import connected_components
 from fisbe_train.data.normalization import Volume
 from fisbe_train.inference.stitching import Foreground
-from fisbe_train.inference.tiling import Tiling
+from fisbe_train.inference.tiling import Tile, Tiling
+from fisbe_train.inference.workers import TileWork, map_tiles
 from fisbe_train.instances import find_sorted
 
 _TILE, _HALO = 128, 8
@@ -35,13 +36,26 @@ def bright_voxels(
     """
     found = Foreground(volume.shape, most)
     tiling = Tiling((_TILE + 2 * _HALO,) * 3, (_HALO,) * 3, (1, 1, 1), shrink=True, features=0)
-    for tile in console.track(tiling.tiles(volume.shape), "Tiles"):
-        image = denoise(volume.read([start - _HALO for start in tile.corner], tile.input_shape))
-        image = image[:, _HALO:-_HALO, _HALO:-_HALO, _HALO:-_HALO]
-        mask = image.mean(axis=0) > threshold
-        found.add(tile, mask, image[:, mask].T)
+    tiles = tiling.tiles(volume.shape)
+    for number, (mask, values) in enumerate(map_tiles(_Bright(volume, denoise, threshold), tiles)):
+        found.add(tiles[number], mask, values)
     voxels, colors = found.stitch()
     return voxels, colors
+
+
+@dataclass
+class _Bright(TileWork):
+    volume: Volume
+    denoise: Callable[[np.ndarray], np.ndarray]
+    threshold: float
+
+    def read(self, tile: Tile) -> np.ndarray:
+        return self.volume.read([start - _HALO for start in tile.corner], tile.input_shape)
+
+    def compute(self, tile: Tile, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        image = self.denoise(data)[:, *(slice(_HALO, _HALO + side) for side in tile.shape)]
+        mask = image.mean(axis=0) > self.threshold
+        return mask, image[:, mask].T
 
 
 class Bodies:

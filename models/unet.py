@@ -82,6 +82,14 @@ class _Convolution(nn.Module):
         self.pad_in_training = pad_in_training
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
+        if isinstance(self.norm, nn.BatchNorm3d) and not self.training:  # spare it a pass
+            norm = self.norm
+            assert norm.running_mean is not None and norm.running_var is not None
+            scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+            weight = self.conv.weight * scale.view(-1, 1, 1, 1, 1)
+            return functional.conv3d(
+                features, weight, norm.bias - norm.running_mean * scale
+            ).relu_()
         padding = int(self.training and self.pad_in_training)
         features = functional.conv3d(features, self.conv.weight, self.conv.bias, padding=padding)
         return self.norm(features).relu_()

@@ -1,5 +1,6 @@
 """The `fisbe-train` command. Each subcommand is a module, imported only when it is run."""
 
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
@@ -43,11 +44,11 @@ def main(args: Sequence[str]) -> int:
         return importlib.import_module(f"{__name__}.{args[0]}").main(args[1:]) or 0
     except InputError as error:
         # From a DataLoader worker, the message comes at the end of the worker's traceback.
-        console.note(f"Error: {str(error).rsplit(f'{InputError.__name__}: ', 1)[-1].strip()}")
+        console.fail(str(error).rsplit(f"{InputError.__name__}: ", 1)[-1].strip())
     except OSError as error:
         if error.errno is None:
             raise
-        console.note(f"Error: {error}. Check the path, its permissions and the free space.")
+        console.fail(f"{error}. Check the path, its permissions and the free space.")
     except KeyboardInterrupt:
         return 130
     except SystemExit as stop:  # from --help, --print_config and Lightning
@@ -58,4 +59,10 @@ def main(args: Sequence[str]) -> int:
 
 
 def run() -> None:
+    # The libraries make many lasting objects. Sweeping those, also at exit, takes seconds.
+    gc.disable()
+    if sys.argv[1:2] and sys.argv[1] in COMMANDS:
+        importlib.import_module(f"{__name__}.{sys.argv[1]}")
+    gc.freeze()
+    gc.enable()
     sys.exit(main(sys.argv[1:]))

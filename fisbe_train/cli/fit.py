@@ -8,8 +8,8 @@ from fisbe_train import console
 from fisbe_train.cli.layers import CONFIG_FORMAT
 from fisbe_train.cli.lightning import Command, running
 from fisbe_train.errors import InputError
-from fisbe_train.history import csv_logger
-from fisbe_train.storage.files import check_writable, write_text
+from fisbe_train.history import csv_logger, keep_history
+from fisbe_train.storage.files import check_writable, clear_partials, write_text
 from fisbe_train.tracking import Tracker
 
 _RUN_FILES = ("config.yaml", "metrics.csv", "checkpoints")
@@ -22,10 +22,15 @@ def main(args: Sequence[str]) -> None:
 
 def fit(command: Command) -> None:
     out, model, data = command.out, command.model, command.datamodule
-    check_writable(out)
-    resume = command.config.resume
-    if not resume and any((out / name).exists() for name in _RUN_FILES):
-        raise InputError(f"{out} already holds a run. Choose another --out, or add --resume.")
+    tracker, history = Tracker(command.config_init.wandb, out, command.settings), csv_logger(out)
+    trainer = command.build_trainer([history, tracker])
+    resume, parameters = command.config.resume, sum(p.numel() for p in model.parameters())
+    if trainer.is_global_zero:  # the others may start after it has written
+        check_writable(out)
+        if not resume and any((out / name).exists() for name in _RUN_FILES):
+            raise InputError(f"{out} already holds a run. Choose another --out, or add --resume.")
+    if trainer.world_size > 1 and not parameters:
+        raise InputError(f"{type(model).__name__} has nothing to learn. Set trainer.devices to 1.")
     if (steps := command.config.trainer.max_steps) == 0 or (
         steps < 0 and model.schedule == "decay"
     ):
@@ -39,15 +44,16 @@ def fit(command: Command) -> None:
         return
     data.prepare("fit", model)
 
-    tracker = Tracker(command.config_init.wandb, out, command.settings)
-    trainer = command.build_trainer([csv_logger(out, done), tracker])
-    config = {"format_version": CONFIG_FORMAT, **command.settings}
-    write_text(out / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+    if trainer.is_global_zero:
+        config = {"format_version": CONFIG_FORMAT, **command.settings}
+        write_text(out / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        keep_history(history, done)
+        clear_partials(out / "checkpoints")
+    ranks = f"{trainer.world_size} × " * (trainer.world_size > 1)
     console.note(
-        f"Training {type(model).__name__} ({sum(p.numel() for p in model.parameters()):,} "
-        f"parameters) on {len(data.samples['train'])} samples, validating on "
-        f"{len(data.samples['val'])}; {trainer.strategy.root_device}, {trainer.precision}. "
-        f"The run is in {out}."
+        f"Training {type(model).__name__} ({parameters:,} parameters) on "
+        f"{len(data.samples['train'])} samples, validating on {len(data.samples['val'])}; "
+        f"{ranks}{trainer.strategy.root_device}, {trainer.precision}. The run is in {out}."
     )
     failed = True
     try:

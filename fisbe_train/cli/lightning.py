@@ -18,12 +18,13 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from fisbe_train import checkpoints, devices, trust
+from fisbe_train import checkpoints, console, devices, trust
 from fisbe_train.cli import describe
 from fisbe_train.cli.layers import Layer, all_values, base_layers, last_value, user_layers
 from fisbe_train.cli.mistakes import empty_keys, explain
 from fisbe_train.data.module import FisbeData
 from fisbe_train.errors import InputError, check_range
+from fisbe_train.parallel import share_cores
 from fisbe_train.segmenter import Segmenter
 from fisbe_train.tracking import Wandb
 
@@ -140,8 +141,21 @@ class Command(LightningCLI):
             self.config = _parse(parser, self._layers)
         except ArgumentError as error:
             raise self._blame(parser, error) from None
+        self._append_once(parser)
         self._follow_channels()
         check_range("seed_everything", self.config.seed_everything or 0, 0, 2**32 - 1)
+
+    def _append_once(self, parser: LightningArgumentParser) -> None:
+        """A requeued job repeats its `--key+=value`, whose value the checkpoint's list ends in."""
+        keys = {key for layer in self._layers for key in layer.flat if key.endswith("+")}
+        if self.stage != "fit" or self.checkpoint is None or not keys:
+            return
+        stored = _parse(parser, [*base_layers(), *self._stored()])
+        for key in (key.removesuffix("+") for key in keys):
+            before, now = _listed(stored.get(key)), _listed(self.config.get(key))
+            added = now[len(before) :]
+            if added and now[: len(before)] == before and before[-len(added) :] == added:
+                self.config[key] = before
 
     def _follow_channels(self) -> None:
         """Where nothing sets them, the model's channels follow the data's, and a network's its."""
@@ -213,6 +227,7 @@ class Command(LightningCLI):
             plugins=[*_listed(options["plugins"]), checkpoints.SafeCheckpointIO()],
             precision=options["precision"] or devices.best_precision(options["accelerator"]),
             enable_progress_bar=False,
+            use_distributed_sampler=False,  # it would pad, and score some samples twice
             enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
             default_root_dir=self.out,
         )
@@ -220,8 +235,10 @@ class Command(LightningCLI):
             trainer = Trainer(**options)
         except (MisconfigurationException, ValueError) as error:
             raise InputError(f"The trainer's settings do not work here: {error}") from None
-        if trainer.world_size > 1:
-            raise InputError("This release runs on one device. Set trainer.devices to 1, or [N].")
+        if trainer.world_size > 1 and self.stage != "tune":
+            share_cores(trainer.num_devices)
+            if not trainer.is_global_zero:
+                console.silence()
         if trainer.strategy.root_device.type == "cpu":
             devices.keep_freed_memory()
         return trainer
@@ -247,6 +264,7 @@ def running() -> Iterator[None]:
             "does not have many workers",
             "exists and is not empty",
             "LeafSpec",
+            "sync_dist=True",
             "dirpath has changed",
             "returned `None`",
         ):

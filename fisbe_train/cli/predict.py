@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -21,23 +22,34 @@ from fisbe_train.export.formats import FORMATS
 from fisbe_train.metrics.scoring import BENCHMARK
 from fisbe_train.segmenter import Prediction
 from fisbe_train.storage.discovery import Files, by_name, find_files
-from fisbe_train.storage.files import check_writable
+from fisbe_train.storage.files import check_writable, clear_partials
 from fisbe_train.storage.metadata import VoxelSize
 
 
 def main(args: Sequence[str]) -> int:
     with running():
         command = Command("predict", args, _flags)
-        config, model = command.config, command.model
+        config = command.config
         if not config.input:
             raise InputError("predict needs images. Give --input FILE_OR_DIR.")
         check_range("--min_size", config.min_size, 0)
+        check_range("--workers", config.workers, 0, 1024)
+        if config.workers and config.scheduler:
+            raise InputError(
+                "--workers starts a cluster, and --scheduler joins one. Give just one."
+            )
+        if (config.workers or config.scheduler) and not find_spec("distributed"):
+            raise InputError("Several processes need Dask: `pip install 'dask[distributed]'`.")
         check_writable(command.out)
         delivery = Delivery(
             command.out, config.format, _recipe(command), _voxel_size(config), config.min_size
         )
         job = _Job(delivery)
         trainer = command.build_trainer(callbacks=[job])
+        if trainer.world_size > 1:
+            raise InputError(
+                f"predict has one device a process. Use --workers {trainer.world_size}."
+            )
         inputs = by_name(find_files(config.input, skip=command.out))
         samples = job.open(command, inputs)
         paths = [path for files in inputs.values() for path in (files.image, files.labels)]
@@ -45,8 +57,8 @@ def main(args: Sequence[str]) -> int:
         if done := len(samples) - len(pending):
             console.note(f"{done} of {len(inputs)} images are done already, and are skipped.")
         if pending := job.check(command, pending):
-            command.datamodule.samples["predict"] = pending
-            trainer.predict(model, datamodule=command.datamodule, return_predictions=False)
+            clear_partials(command.out)
+            _predict(command, trainer, job, pending)
     if job.table.rows:
         console.out.print(job.table)
     if job.table.rows or done:
@@ -56,12 +68,28 @@ def main(args: Sequence[str]) -> int:
     return 2 if job.failed else 0
 
 
+def _predict(command: Command, trainer: Trainer, job: "_Job", samples: list[Sample]) -> None:
+    config = command.config
+    if not config.workers and not config.scheduler:
+        command.datamodule.samples["predict"] = samples
+        trainer.predict(command.model, datamodule=command.datamodule, return_predictions=False)
+        return
+    from fisbe_train.inference.cluster import Cluster, connected
+
+    with connected(config.workers, config.scheduler) as client:
+        cluster = Cluster(client, config.trainer.accelerator, trainer.precision)
+        for sample, prediction in cluster.predict(command.model.eval(), samples):
+            job.deliver(sample, prediction)
+
+
 def _flags(parser: LightningArgumentParser) -> None:
     add = parser.add_argument
     add("--input", type=str | None, help="An image, or a folder of images.")
     add("--format", nargs="+", choices=list(FORMATS), default=["zarr"], help="One or more.")
     add("--voxel_size", nargs="+", type=float, help="In µm: one, or Z Y X. Default: the file's.")
     add("--min_size", type=int, default=0, help="Leave out instances of so many voxels or fewer.")
+    add("--workers", type=int, default=0, help="Share the work among so many processes here.")
+    add("--scheduler", type=str | None, help="Or among the workers of this Dask scheduler.")
 
 
 def _voxel_size(config: Any) -> VoxelSize | None:
@@ -112,7 +140,6 @@ class _Job(Callback):
         return sound
 
     def deliver(self, sample: Sample, prediction: Prediction) -> None:
-        sample.image.close()
         if failure := prediction.failure:
             path = str(sample.image.path)
             self._fail(failure if path in failure else f"{path} has no prediction. {failure}")
@@ -127,4 +154,4 @@ class _Job(Callback):
 
     def _fail(self, message: str) -> None:
         self.failed += 1
-        console.note(f"Error: {message}")
+        console.fail(message)

@@ -15,6 +15,7 @@ def score_split(stage: str, split: str, args: Sequence[str]) -> None:
     with running():
         command = Command(stage, args)
         data, overwrite = command.datamodule, command.config.overwrite
+        trainer = command.build_trainer()
         check_free(command.out, FILES, overwrite)
         data.prepare(stage, command.model)
         samples = data.samples[split]
@@ -22,4 +23,4 @@ def score_split(stage: str, split: str, args: Sequence[str]) -> None:
         check_free(command.out, names, overwrite)
         inputs = [path for sample in samples for path in (sample.image.path, sample.labels_path)]
         check_apart((command.out / name for name in names), inputs)
-        getattr(command.build_trainer(), stage)(command.model, datamodule=data, verbose=False)
+        getattr(trainer, stage)(command.model, datamodule=data, verbose=False)

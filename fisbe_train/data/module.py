@@ -1,8 +1,6 @@
 """The LightningDataModule: crops to train on, and whole samples to validate, test and predict."""
 
-from collections.abc import Iterator
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ from fisbe_train.data.centers import BiasedCenters, Centers
 from fisbe_train.data.checks import quick_warning, warn_of
 from fisbe_train.data.folder import DataFolder, default_root, repeat_message
 from fisbe_train.data.index import load_index
+from fisbe_train.data.ranks import CropNumbers, deal, outlive_sigterm
 from fisbe_train.data.sampler import CropSampler, Source
 from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import check_range
@@ -141,9 +140,10 @@ class FisbeData(LightningDataModule):
         return DataLoader(
             crops,
             batch_size=self.batch_size,
-            sampler=_CropNumbers(self._trainer, self.batch_size),
+            sampler=CropNumbers(self._trainer, self.batch_size),
             num_workers=workers,
             collate_fn=collate,
+            worker_init_fn=outlive_sigterm,
             pin_memory=device == "cuda",
         )
 
@@ -158,25 +158,15 @@ class FisbeData(LightningDataModule):
 
     def _whole(self, split: str) -> DataLoader:
         """The samples themselves, unread: a model reads them tile by tile."""
-        samples: Any = self.samples[split]
+        trainer = self._trainer
+        samples: Any = deal(self.samples[split], trainer.global_rank, trainer.world_size)
         return DataLoader(samples, batch_size=None, collate_fn=_unchanged)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
-        if isinstance(batch, Sample):
+        if isinstance(batch, Sample | str):
             return batch
         return super().transfer_batch_to_device(batch, device, index)
 
 
 def _unchanged(sample: Any) -> Any:
     return sample
-
-
-class _CropNumbers:
-    """The numbers of the crops, from where training stands. A checkpoint may be loaded late."""
-
-    def __init__(self, trainer: Trainer, batch_size: int) -> None:
-        self.trainer, self.batch_size = trainer, batch_size
-
-    def __iter__(self) -> Iterator[int]:
-        batches = self.trainer.global_step * self.trainer.accumulate_grad_batches
-        return count(batches * self.batch_size)

@@ -52,7 +52,10 @@ class Foreground:
         self._values.append(tuple(torch.as_tensor(each).cpu().numpy() for each in values))
 
     def stitch(self) -> tuple[np.ndarray, ...]:
-        """The voxels as ascending flat indices, and then each of the values, in that order."""
+        """The voxels as ascending flat indices, and then each of the values, in that order.
+
+        At least one tile must have been added.
+        """
         voxels = np.sort(np.concatenate(self._voxels))
         joined = [np.empty((len(voxels), *v.shape[1:]), v.dtype) for v in self._values[0]]
         while self._voxels:  # each piece is freed as it is copied

@@ -2,23 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import product
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import nn
 
-from fisbe_train import console
-from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import InputError
+from fisbe_train.inference.occupancy import Occupancy, cover
 from fisbe_train.inference.probe import probe
+from fisbe_train.inference.workers import TileWork, map_tiles
 from fisbe_train.shapes import Shape, Size, as_shape
+from fisbe_train.storage.images import ChunkCache, RecentChunks
 
 _HALO_IF_PADDED = 16
 _STRIDE_IF_UNKNOWN = 8
+_CACHE_BYTES = 2**29  # holds 80 planes of the largest FISBe sample, if it is stored in planes
+_SIZE_STEP = 8  # backends plan anew for each input size, so few are used
+_CALL_OVERHEAD = 4  # in voxels a side
+
+
+class Readable(Protocol):
+    """A `Volume`, or something that reads like one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def read(
+        self, corner: Sequence[int], shape: Sequence[int], cache: ChunkCache | None = None
+    ) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -78,37 +93,80 @@ class Tiling:
     def step(self) -> np.ndarray:
         return (np.array(self.size) - 2 * np.array(self.margin)) // self.stride * self.stride
 
-    def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
-        tiles, step = [], self.step
-        for corner in product(*(range(0, side, by) for side, by in zip(shape, step))):
-            own = np.minimum(step, np.subtract(shape, corner))
-            spare = (step - own) // self.stride * self.stride * self.shrink
-            tiles.append(Tile(corner, tuple(own.tolist()), tuple((self.size - spare).tolist())))
+    def tiles(self, shape: tuple[int, ...], occupancy: Occupancy | None = None) -> list[Tile]:
+        """Tiles that make up the volume, or just cover its occupied cells."""
+        step = self.step
+        unit = np.lcm(self.stride, occupancy.side) if occupancy else step
+        is_fine = self.shrink and occupancy and (unit <= step).all()
+        step = step // unit * unit if is_fine else step
+        tiles = []
+        for start in product(*map(range, (0, 0, 0), shape, step)):
+            corner = np.array(start)
+            own = np.minimum(step, shape - corner)
+            if occupancy and is_fine:
+                overhead = (np.array(self.margin) + _CALL_OVERHEAD) / unit
+                for low, high in cover(occupancy.units(corner, own, unit), overhead):
+                    sides = np.minimum(high * unit, own) - low * unit
+                    tiles.append(self._tile(corner + low * unit, sides))
+            elif not occupancy or occupancy.mask(start, own.tolist()).any():
+                tiles.append(self._tile(corner, own))
         return tiles
+
+    def _tile(self, corner: np.ndarray, shape: np.ndarray) -> Tile:
+        grain = np.lcm(self.stride, _SIZE_STEP)
+        spare = (self.step - shape) // grain * grain * self.shrink
+        return Tile(*(tuple(each.tolist()) for each in (corner, shape, self.size - spare)))
 
 
 def run_tiled(
     network: Callable[[torch.Tensor], torch.Tensor],
-    volume: Volume,
+    volume: Readable,
     tiling: Tiling,
     device: torch.device,
-) -> Iterator[tuple[Tile, torch.Tensor]]:
+    keep: Callable[[Tile, torch.Tensor], Any] | None = None,
+    occupancy: Occupancy | None = None,
+) -> Iterator[tuple[Tile, Any]]:
     """Yield each tile with the network's (features, *tile.shape) output there.
 
-    The next tile is read and decompressed while the network runs.
+    The next tile is read and decompressed while the network runs. Under `predict --workers`, the
+    tiles may be run by other processes.
+
+    Args:
+        network: From (1, C, Z, Y, X) to the output at its center.
+        volume: The input.
+        tiling: How to cut it.
+        device: The network's.
+        keep: Makes what is yielded of a tile's output, in the process that ran the network. It
+            returns NumPy arrays, and spares a cluster from sending all the features.
+        occupancy: If given, the tiles cover only its cells.
     """
+    tiles = tiling.tiles(volume.shape, occupancy)
+    results = map_tiles(_NetworkPass(network, volume, tiling, device, keep), tiles)
+    for number, result in enumerate(results):
+        yield tiles[number], result.to(device) if isinstance(result, torch.Tensor) else result
 
-    def read(tile: Tile) -> np.ndarray:
-        return volume.read(np.subtract(tile.corner, tiling.margin).tolist(), tile.input_shape)
 
-    tiles = tiling.tiles(volume.shape)
-    with ThreadPoolExecutor(1) as reader, console.progress("Tiles", len(tiles)) as update:
-        ahead = reader.submit(read, tiles[0])
-        for done, tile in enumerate(tiles, 1):
-            image = torch.from_numpy(ahead.result())[None].to(device)
-            if done < len(tiles):
-                ahead = reader.submit(read, tiles[done])
-            output = network(image)[0]
-            start = tiling.margin - np.subtract(tile.input_shape, output.shape[1:]) // 2
-            yield tile, output[:, *map(slice, start.tolist(), (start + tile.shape).tolist())]
-            update(done, "")
+@dataclass
+class _NetworkPass(TileWork):
+    network: Callable[[torch.Tensor], torch.Tensor]
+    volume: Readable
+    tiling: Tiling
+    device: torch.device
+    keep: Callable[[Tile, torch.Tensor], Any] | None
+    cache: RecentChunks = field(default_factory=lambda: RecentChunks(_CACHE_BYTES))
+
+    def read(self, tile: Tile) -> np.ndarray:
+        corner = np.subtract(tile.corner, self.tiling.margin).tolist()
+        return self.volume.read(corner, tile.input_shape, self.cache)
+
+    def compute(self, tile: Tile, data: np.ndarray) -> Any:
+        output = self.network(torch.from_numpy(data)[None].to(self.device))[0]
+        start = self.tiling.margin - np.subtract(tile.input_shape, output.shape[1:]) // 2
+        output = output[:, *map(slice, start.tolist(), (start + tile.shape).tolist())]
+        return self.keep(tile, output) if self.keep else output
+
+    def move_to(self, device: torch.device) -> None:
+        owner = getattr(self.network, "__self__", self.network)  # a module, or its method
+        if isinstance(owner, nn.Module):
+            owner.to(device)
+            self.device = device

@@ -11,6 +11,7 @@ from numba import njit
 from PIL import ImageDraw, ImageFilter, ImageFont, ImageOps
 
 from fisbe_train import console
+from fisbe_train.data.cache import cached
 from fisbe_train.errors import InputError
 from fisbe_train.instances import Instances
 from fisbe_train.metrics.scoring import Evaluation
@@ -131,11 +132,15 @@ def _paint(voxels: np.ndarray, offsets: np.ndarray, order: np.ndarray, flat: np.
 
 def project_image(image: Image) -> np.ndarray:
     """(Y, X, 3) uint8: the maximum along z of the first three channels, with dim parts lifted."""
-    brightest = np.zeros((image.channels, *image.shape[1:]), np.float32)
-    for box, block in image.blocks():
-        part = brightest[:, *box[1:]]
-        np.maximum(part, block.max(axis=1), out=part)
-    return _as_rgb(brightest)
+
+    def project() -> dict[str, np.ndarray]:
+        brightest = np.zeros((image.channels, *image.shape[1:]), np.float32)
+        for box, block in image.blocks():
+            part = brightest[:, *box[1:]]
+            np.maximum(part, block.max(axis=1), out=part)
+        return {"colors": _as_rgb(brightest)}
+
+    return cached(image.path, f"projection {image.reading}", project)["colors"]
 
 
 def crop_sheet(crops: Iterable[tuple[np.ndarray, np.ndarray]]) -> PIL.Image.Image:

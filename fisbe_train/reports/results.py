@@ -1,5 +1,7 @@
 """The scores of many samples, and the files that hold them."""
 
+from collections import ChainMap
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -45,6 +47,17 @@ class Results:
     samples: dict[str, SampleResult] = field(default_factory=dict)
     missing: dict[str, str] = field(default_factory=dict)
     unmatched: list[str] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Results"], names: Sequence[str]) -> "Results":
+        """The results of several processes, in the order of `names`."""
+        samples = ChainMap(*(part.samples for part in parts))
+        missing = ChainMap(*(part.missing for part in parts))
+        return cls(
+            parts[0].rules,
+            {name: samples[name] for name in names},
+            {name: missing[name] for name in names if name in missing},
+        )
 
     def add(self, name: str, evaluation: Evaluation, image: Image | None, draw: bool) -> None:
         pictures = draw_sample(evaluation, image) if draw else None

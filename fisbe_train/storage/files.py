@@ -1,15 +1,20 @@
 """Checking paths, and writing files so that nothing is lost."""
 
+import ctypes
 import json
 import os
 import shutil
+import sys
+import time
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from fisbe_train.errors import InputError
+
+_STALE_SECONDS = 3600
 
 
 def existing(path: str | Path) -> Path:
@@ -54,14 +59,33 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
         yield partial
-        if path.is_dir():  # a folder cannot be renamed over a folder
+        if not path.is_dir():
+            partial.replace(path)
+        elif not _exchange(partial, path):  # a folder cannot be renamed over a folder
             old = path.rename(partial.with_suffix(".old"))
             partial.rename(path)
             _remove(old)
-        else:
-            partial.replace(path)
+    except OSError as error:
+        if error.errno and str(error.filename or partial).startswith(str(partial)):
+            error.filename = str(path)  # the hidden name means nothing to the user
+        raise
     finally:
         _remove(partial)
+
+
+def _exchange(a: Path, b: Path) -> bool:
+    """Swap two names in one step, where Linux and the file system can."""
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    here, exchange = -100, 2
+    return rename is not None and rename(here, bytes(a), here, bytes(b), exchange) == 0
+
+
+def clear_partials(folder: Path) -> None:
+    """Delete what killed runs left. A newer one may be that of a job that still runs."""
+    for path in folder.glob(f".{'[0-9a-f]' * 12}.partial"):
+        with suppress(OSError):
+            if time.time() - path.stat().st_mtime > _STALE_SECONDS:
+                _remove(path)
 
 
 def _remove(path: Path) -> None:

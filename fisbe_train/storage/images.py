@@ -65,6 +65,7 @@ class Image:
         self._opened: tuple[int, Array] | None = None
         self.dtype, self.voxel_size = array.dtype, array.voxel_size
         self.stored_channels, self.shape = array.shape[0], array.shape[1:]
+        self.chunks = array.chunks[1:]
         if self.stored_channels > limits.CHANNELS:
             raise InputError(
                 f"{self.path} has shape {stored.shape}. Read as {self.layout.axes}, that is more "
@@ -88,7 +89,8 @@ class Image:
         self._opened = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_opened": None}
+        # Another process may have another working folder.
+        return {**self.__dict__, "_opened": None, "path": self.path.absolute()}
 
     @property
     def _array(self) -> Array:
@@ -110,7 +112,7 @@ class Image:
         if cache is None:
             result[:, *_box(low - start, high - start)] = self.stored(_box(low, high))
             return result
-        size = np.array(self._array.chunks[-3:])
+        size = np.array(self.chunks)
         for index in product(*map(range, low // size, -(-high // size))):
             origin = size * index
             if (chunk := cache.get((self.path, index))) is None:

@@ -148,8 +148,9 @@ def _agree(
     """
     size, window = voxels.patch_size, new_window(voxels)
     radius, plane = size // 2, size * size
-    sheets = np.zeros((size, size, values.shape[1]), np.float32)
-    by_dx = np.zeros((size, size, (2 * size - 1) * size), np.float32)
+    level = np.uint8(cut)
+    sheets = np.zeros((size, size, values.shape[1]), np.int8)
+    by_dx = np.zeros((size, size, (2 * size - 1) * size), np.int8)
     planes_filled = np.zeros((size, size), np.int64)
     totals = np.zeros(len(values), np.int32)
     for i in range(start, stop):
@@ -170,15 +171,18 @@ def _agree(
             planes_filled[y, x] = radius + 1 + dz
 
             own_inside = values[patch, slot(size, -dz, -dy, -dx)] > cut
-            if_inside = np.float32(1 if own_inside else -1)
-            if_outside = np.float32(-1 if own_inside else 0)
             first, length = _from_own_plane(size, dz)
-            total = np.float32(0)
-            for j in range(length):
-                b = np.float32(values[patch, first + j])
-                sign = if_inside if b > cut else if_outside
-                total += sheets[y, x, j] * (sign if b > np.float32(0) else np.float32(0))
-            totals[patch] += np.int32(total)
+            total = np.int32(0)
+            if own_inside:
+                for j in range(length):
+                    b, agreed = values[patch, first + j], sheets[y, x, j]
+                    term = agreed if b > level else np.int8(-agreed) if b else np.int8(0)
+                    total = np.int32(total + term)
+            else:
+                for j in range(length):
+                    b, agreed = values[patch, first + j], sheets[y, x, j]
+                    total = np.int32(total - (agreed if b > level else np.int8(0)))
+            totals[patch] += total
     return totals
 
 

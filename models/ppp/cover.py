@@ -71,9 +71,10 @@ def _choose(
             count, old_and_new, new = 0, 0, 0
             for k in range(in_patch(foreground, centers[row], window)):
                 voxel, at = window[k, 0], slot(size, window[k, 1], window[k, 2], window[k, 3])
-                if at == slot(size, 0, 0, 0) or values[row, at] > cut:
-                    old_and_new, new = old_and_new + wanted[voxel], new + open_voxels[voxel]
-                    window[count, 0], count = voxel, count + 1
+                holds = (at == slot(size, 0, 0, 0)) | (values[row, at] > cut)  # with no branch
+                old_and_new += holds & wanted[voxel]
+                new += holds & open_voxels[voxel]
+                window[count, 0], count = voxel, count + holds
             new_share[turn] = new / max(1, old_and_new)
             if new_share[turn] > needed:
                 for k in range(count):

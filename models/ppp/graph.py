@@ -13,6 +13,8 @@ from fisbe_train.parallel import map_ranges
 from .consensus import FULL, NO_VOTE
 from .patches import Lists, VoxelSet, new_window, partners
 
+_ONE_PAIR = 2**32  # added to each consensus, so that one sum holds their number too
+
 
 class Graph(NamedTuple):
     nodes: int
@@ -37,7 +39,12 @@ def build_graph(voxels: VoxelSet, consensus: Lists, chosen: Lists) -> Graph:
         offsets_of(np.bincount(chosen.items, minlength=len(voxels.voxels))),
         patch_of_item[np.argsort(chosen.items, kind="stable")],
     )
-    parts = map_ranges(lambda *span: _sum_edges(voxels, consensus, chosen, holders, *span), nodes)
+    # Voxels that the same patches hold are of one kind, which the first of them stands for.
+    marks = np.random.default_rng(0).integers(2**64, size=nodes, dtype=np.uint64)[holders.items]
+    keys = np.diff(np.cumsum(np.append(np.uint64(0), marks))[holders.start])
+    _, first, kind = np.unique(keys, return_index=True, return_inverse=True)
+    arguments = (voxels, consensus, chosen, holders, first, kind.astype(np.uint32))
+    parts = map_ranges(lambda *span: _sum_edges(*arguments, *span), nodes)
     a, b, total, pairs = np.concatenate(parts).reshape(-1, 4).T
     keys, edge = np.unique(np.minimum(a, b) * nodes + np.maximum(a, b), return_inverse=True)
     weight = np.bincount(edge, total) / (FULL * np.bincount(edge, pairs))
@@ -46,26 +53,39 @@ def build_graph(voxels: VoxelSet, consensus: Lists, chosen: Lists) -> Graph:
 
 @njit(cache=True, nogil=True)
 def _sum_edges(
-    voxels: VoxelSet, consensus: Lists, chosen: Lists, holders: Lists, start: int, stop: int
+    voxels: VoxelSet,
+    consensus: Lists,
+    chosen: Lists,
+    holders: Lists,
+    first: np.ndarray,
+    kind: np.ndarray,
+    start: int,
+    stop: int,
 ) -> np.ndarray:
     """Flat rows of (patch, other, summed consensus, pairs), for the pairs that start in `patch`."""
     window = new_window(voxels)
-    sums = np.zeros((len(chosen.start), 2), np.int64)
-    met = np.empty(len(chosen.start), np.int64)
+    sums, met = np.zeros((len(chosen.start), 2), np.int64), np.empty(len(chosen.start), np.int64)
+    by_kind, kinds_met = np.zeros(len(first), np.int64), np.empty(len(first) + 1, np.uint32)
     rows = [np.int64(0) for _ in range(0)]
     for patch in range(start, stop):
-        count = 0
+        kinds = count = 0
         for i in chosen.items[chosen.start[patch] : chosen.start[patch + 1]]:
+            votes = consensus.items[consensus.start[i] :]
             for k in range(partners(voxels, i, window)):
-                agreed = consensus.items[consensus.start[i] + k]
-                for at in range(holders.start[window[k, 0]], holders.start[window[k, 0] + 1]):
-                    other = holders.items[at]
-                    if agreed != NO_VOTE and other != patch:
-                        if sums[other, 1] == 0:
-                            met[count] = other
-                            count += 1
-                        sums[other, 0] += agreed
-                        sums[other, 1] += 1
+                if votes[k] != NO_VOTE:
+                    kinds_met[kinds] = own = kind[np.uint32(window[k, 0])]
+                    kinds += by_kind[own] == 0
+                    by_kind[own] += _ONE_PAIR + votes[k]
+        for own in kinds_met[:kinds]:
+            pairs = (by_kind[own] + _ONE_PAIR // 2) // _ONE_PAIR
+            for other in holders.items[holders.start[first[own]] : holders.start[first[own] + 1]]:
+                if other != patch:
+                    if sums[other, 1] == 0:
+                        met[count] = other
+                        count += 1
+                    sums[other, 0] += by_kind[own] - pairs * _ONE_PAIR
+                    sums[other, 1] += pairs
+            by_kind[own] = 0
         for other in met[:count]:
             rows.extend([np.int64(patch), other, sums[other, 0], sums[other, 1]])
             sums[other] = 0

@@ -1,5 +1,6 @@
 """The PatchPerPix network and its losses."""
 
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -10,21 +11,21 @@ from torch.nn import functional
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import InputError, check_range
+from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.probe import probe
 from fisbe_train.inference.stitching import Foreground
-from fisbe_train.inference.tiling import Tiling, run_tiled
+from fisbe_train.inference.tiling import Tile, Tiling, run_tiled
 from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Segmenter, Tunable
 from fisbe_train.shapes import Shape, Size
 
 from ..intensity import lift_dim
+from ..screening import Screen
 from ..unet import center
 from . import assembly
 from .heads import DirectHead, PairwiseHead
 from .patches import Patches, VoxelSet, neighbor_table
 from .targets import gather_patches, numinst_targets, patch_targets
-
-_PATCHES_AT_ONCE = 2**11
 
 
 class PatchPerPix(Segmenter):
@@ -43,6 +44,9 @@ class PatchPerPix(Segmenter):
         tile_halo: Voxels to discard at each side of a tile. Default: 16 if the backbone pads.
         max_foreground: Give up on a volume with more foreground voxels. Default: a tenth of it,
             but at least 250,000 and at most 4 million.
+        skip_empty: Run the backbone only where a cheap pass at low resolution expects a neuron.
+        skip_threshold: That pass's least chance for it. Lower it if dim neurons are lost.
+        skip_islands: Also skip isolated specks that occupy fewer of its cells of 4³ voxels.
         foreground_threshold: A voxel is foreground if its chance of that is higher.
         overlap_threshold: A foreground voxel is an overlap if its chance of that is higher.
         patch_threshold: A neighbor belongs to a patch if its value is higher.
@@ -71,6 +75,9 @@ class PatchPerPix(Segmenter):
         tile_size: Size = 140,
         tile_halo: Size | None = None,
         max_foreground: int | None = None,
+        skip_empty: bool = True,
+        skip_threshold: float = 0.15,
+        skip_islands: int = 120,
         foreground_threshold: float = 0.9,
         overlap_threshold: float = 0.1,
         patch_threshold: float = 0.5,
@@ -93,6 +100,9 @@ class PatchPerPix(Segmenter):
         self.max_foreground, self.foreground_threshold = max_foreground, foreground_threshold
         self.overlap_threshold, self.patch_threshold = overlap_threshold, patch_threshold
         self.cover, self.partition = cover, partition
+        check_range("model.skip_threshold", skip_threshold, 0, 1)
+        self.skip_empty, self.skip_threshold = skip_empty, skip_threshold
+        self.skip_islands = skip_islands
 
         self.backbone = backbone
         self.tiling = Tiling.of(backbone, self.channels, tile_size, tile_halo)
@@ -101,6 +111,7 @@ class PatchPerPix(Segmenter):
         # Start from rare foreground and rarer overlaps. The first steps then learn shapes.
         self.numinst_head.bias.data = torch.tensor([0.0, -3.0, -6.0])
         self.head = (PairwiseHead if head == "pairwise" else DirectHead)(features, patch_size)
+        self.screen = Screen(self.channels)
 
     def check_crop(self, shape: Shape) -> None:
         probe(self.backbone, self.channels, shape, "data.crop_size", training=True)
@@ -121,6 +132,7 @@ class PatchPerPix(Segmenter):
         return {
             "numinst_loss": numinst_loss,
             "patch_loss": self._patch_loss(batch, features, classes),
+            "screen_loss": self.screen.loss(batch),
         }
 
     def _patch_loss(
@@ -147,26 +159,43 @@ class PatchPerPix(Segmenter):
         return errors / known.sum().clamp(min=1)
 
     def infer(self, volume: Volume) -> Patches:
-        found = Foreground(volume.shape, self.max_foreground)
-        for tile, features in run_tiled(self, volume, self.tiling, self.device):
-            features = features.movedim(0, -1)
-            logits = self.numinst_head(features).float().movedim(-1, 0)
-            chances = logits.contiguous().softmax(dim=0)
-            foreground = 1 - chances[0]
-            mask = foreground > self.foreground_threshold
-            found.check(int(mask.sum()))
-            codes = self.head.encode(features[mask]).float()
-            found.add(tile, mask, foreground[mask], chances[2][mask], codes)
+        occupancy = None
+        if self.skip_empty:
+            occupancy = self.screen.occupancy(
+                volume, self.skip_threshold, self.skip_islands, self.device
+            )
+            if occupancy and not occupancy.cells.any():
+                return Patches.none(volume.shape, self.patch_size)
+        found, keep = Foreground(volume.shape, self.max_foreground), partial(self._keep, occupancy)
+        for tile, kept in run_tiled(self, volume, self.tiling, self.device, keep, occupancy):
+            found.add(tile, *kept)
         voxels, foreground_chance, overlap_chance, all_codes = found.stitch()
         values = self._decode(VoxelSet.of(voxels, volume.shape, self.patch_size), all_codes)
         return Patches(volume.shape, voxels, foreground_chance, overlap_chance, values)
+
+    def _keep(
+        self, occupancy: Occupancy | None, tile: Tile, features: torch.Tensor
+    ) -> list[np.ndarray]:
+        """A tile's foreground, and there the chances of foreground and overlap, and the codes."""
+        # Outside the occupied cells, the result would depend on how the tiles fall.
+        mask = occupancy.mask(tile.corner, tile.shape) if occupancy else np.ones(tile.shape, bool)
+        wanted = torch.from_numpy(mask).to(features.device)
+        # In float32: for lower precisions, a CPU compiles a kernel for each number of voxels.
+        with torch.autocast(features.device.type, enabled=False):
+            rows = features.movedim(0, -1)[wanted].float()
+            chances = self.numinst_head(rows).T.contiguous().softmax(dim=0)
+            chosen = 1 - chances[0] > self.foreground_threshold
+            values = (1 - chances[0, chosen], chances[2, chosen], self.head.encode(rows[chosen]))
+        mask[mask.copy()] = chosen.cpu().numpy()
+        return [mask, *(each.cpu().numpy() for each in values)]
 
     def _decode(self, voxels: VoxelSet, codes: np.ndarray) -> np.ndarray:
         """(N, size³) uint8 patches. They are made after stitching, so they reach across tiles."""
         values = np.empty((len(codes), self.patch_size**3), np.uint8)
         on_device = torch.from_numpy(codes).to(self.device)
-        for start in range(0, len(codes), _PATCHES_AT_ONCE):
-            stop = min(start + _PATCHES_AT_ONCE, len(codes))
+        at_once = 2**8 if self.device.type == "cpu" else 2**13  # few, to stay in a CPU's cache
+        for start in range(0, len(codes), at_once):
+            stop = min(start + at_once, len(codes))
             neighbors = torch.from_numpy(neighbor_table(voxels, start, stop)).to(self.device)
             logits = self.head(on_device, torch.arange(start, stop, device=self.device), neighbors)
             values[start:stop] = (255 * logits.sigmoid()).round().byte().cpu().numpy()

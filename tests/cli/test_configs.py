@@ -49,7 +49,6 @@ def test_a_mistake_in_a_config_names_the_file_and_the_cause(text, cause, tmp_pat
         (["--data.crop_size", 15], "Set data.crop_size to 14"),
         (["--data.batch_size", 0], "from 1 to"),
         (["--trainer.max_steps", 0], "trainer.max_steps"),
-        (["--trainer.devices", 2], "one device"),
         (["--trainer.accelerator", "abacus"], "abacus"),
     ],
 )
