@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 2
 BIN := $(VENV)/bin
 DEMO := demo/run-$(shell date +%Y%m%d-%H%M%S)
 
@@ -23,7 +24,7 @@ demo: install demo/data/completely
 	@echo "These are scores on simulated volumes, not FISBe scores."
 
 test: install
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fisbe_train import console
 from fisbe_train.cli.evaluate_flags import parse
-from fisbe_train.data.splits import read_split_list
+from fisbe_train.data.splits import find_split_list, read_split_list
 from fisbe_train.errors import InputError
 from fisbe_train.evaluation import evalinstseg, summary
 from fisbe_train.evaluation.pairing import Pair, Pairing, pair_runs
@@ -15,8 +15,8 @@ from fisbe_train.evaluation.pairs import ArrayPair, image_beside
 from fisbe_train.metrics.statistics import stability
 from fisbe_train.reports.results import FILES, Results
 from fisbe_train.reports.tables import print_scores
-from fisbe_train.storage.discovery import sample_name
-from fisbe_train.storage.files import check_free, write_json
+from fisbe_train.storage.discovery import is_folder, sample_name
+from fisbe_train.storage.files import check_free, existing, write_json
 
 
 def main(args: Sequence[str]) -> None:
@@ -43,7 +43,10 @@ def main(args: Sequence[str]) -> None:
 
 
 def _pair(options: Namespace) -> list[Pairing]:
-    listed = read_split_list(options.split_file) if options.split_file else {}
+    split_file, truth = options.split_file, existing(options.gt[0])
+    if split_file is None and is_folder(truth):
+        split_file = find_split_list(truth)
+    listed = read_split_list(split_file) if split_file else {}
     runs = [[run] for run in options.runs] if options.runs else [options.pred]
     pairings = pair_runs(runs, options.gt, listed, options.partly, options.split)
     if (flags := options.partly_list) is not None:

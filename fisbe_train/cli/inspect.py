@@ -35,6 +35,13 @@ def main(args: Sequence[str]) -> int:
 
     warnings = [*folder.warnings, *(text for each in found for text in each.warnings)]
     problems = [text for each in found for text in each.problems] + _across(folder, found)
+    wanted = options.model_channels
+    other = [each.entry.name for each in found if each.image and each.image.channels != wanted]
+    if wanted and other and not options.channels:
+        problems.append(
+            f"The config's model takes {wanted} channels, and {some(other)} has another number. "
+            "Choose them with --channels, or set model.channels."
+        )
     counts = Counter(entry.split for entry in entries if entry.split)
     splits = ", ".join(f"{counts[split]} {split}" for split in SPLITS) if counts else "no splits"
     console.say(f"\nSamples: {len(entries)} ({splits})")
@@ -105,4 +112,5 @@ def _parse(args: Sequence[str]) -> Namespace:
         if stored is not None and not isinstance(stored, kinds.get(name, str)):
             raise InputError(f"{options.config[-1]}: {key} is {stored!r}. See --help.")
         setattr(options, name, stored if value is None else value)
+    options.model_channels = settings.get("model.channels", 3) if options.config else None
     return options

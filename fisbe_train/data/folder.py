@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fisbe_train.data.splits import Place, read_split_list
+from fisbe_train.data.splits import Place, find_split_list, read_split_list
 from fisbe_train.errors import InputError
 from fisbe_train.storage.discovery import (
     Files,
@@ -14,8 +14,6 @@ from fisbe_train.storage.discovery import (
     with_labels,
     without_role,
 )
-
-SPLIT_FILES = ("splits.txt", "sample_list_per_split.txt")
 
 
 @dataclass(frozen=True)
@@ -49,12 +47,9 @@ class DataFolder:
                 "`fisbe-train download`, or make practice data with `fisbe-train simulate`."
             )
         found = with_labels(list_volumes(root))
-        places = [Place().over(files.image) for files in found]
-        if split_file is None and not any(place.split for place in places):
-            near = (*root.glob("*.*"), *root.glob("*/*.*"))  # unzipping can add a folder
-            split_file = next((path for path in near if path.name.lower() in SPLIT_FILES), None)
-        if split_file is not None:
+        if split_file := split_file or find_split_list(root):
             return cls._listed(root, found, Path(split_file))
+        places = [Place().over(files.image, root) for files in found]
         # Beside FISBe's own folders, a `test/` is likely to hold results.
         if any(place.subset and place.split for place in places):
             places = [place if place.subset else Place() for place in places]
@@ -70,7 +65,7 @@ class DataFolder:
         for files in found:
             name = sample_name(files.image)
             key = name if name in listed else without_role(name)
-            place = listed[key].over(files.image) if key in listed else Place()
+            place = listed[key].over(files.image, root) if key in listed else Place()
             entries.append(_entry(files, place))
             absent.pop(key, None)
         folder = cls(root, entries)

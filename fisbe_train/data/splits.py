@@ -12,6 +12,7 @@ from fisbe_train.storage.text import read_text
 
 SUBSETS = ("completely", "partly")
 SPLITS = ("train", "val", "test")
+_LIST_NAMES = ("splits.txt", "sample_list_per_split.txt")
 _SPLIT_NAMES = {
     **{name: name for name in SPLITS},
     **{"training": "train", "validation": "val", "valid": "val", "testing": "test"},
@@ -25,13 +26,27 @@ class Place:
     subset: str | None = None
     split: str | None = None
 
-    def over(self, path: Path) -> "Place":
-        """This, and where it is unknown, what the folders above the sample at `path` say."""
+    def over(self, path: Path, top: Path | None = None) -> "Place":
+        """This, and where it is unknown, what the folders above the sample at `path` say.
+
+        A split's folder can be any from `top` down. Without one, it must be the nearest but for
+        `images/`, `labels/`, and the folder that unzipping the sample makes.
+        """
         folders = [folder.name.lower() for folder in Path(os.path.abspath(path)).parents]  # noqa: PTH100
         subset = next((name for name in folders if name in SUBSETS), None)
-        # Only `images/` or `labels/` may lie between a split's folder and its samples.
-        nearest = next((name for name in folders if name not in ROLE_FOLDERS), "")
-        return Place(self.subset or subset, self.split or _SPLIT_NAMES.get(nearest))
+        passed = (*ROLE_FOLDERS, sample_name(path).lower())
+        near = [name for name in folders if name not in passed][:1]
+        names = folders[: len(path.relative_to(top).parts)] if top else near
+        split = next((_SPLIT_NAMES[name] for name in names if name in _SPLIT_NAMES), None)
+        return Place(self.subset or subset, self.split or split)
+
+
+def find_split_list(folder: Path) -> Path | None:
+    """The list in a folder that has no folders for its splits. Unzipping can add a level."""
+    near = [*folder.glob("*"), *folder.glob("*/*")]
+    if any(path.name.lower() in _SPLIT_NAMES for path in (*near, *folder.glob("*/*/*"))):
+        return None
+    return next((path for path in sorted(near) if path.name.lower() in _LIST_NAMES), None)
 
 
 def read_split_list(path: str | Path) -> dict[str, Place]:

@@ -77,6 +77,9 @@ def _open_keyed(path: Path, kind: str, key: str | None, role: Role) -> Array:
     root = _open_hdf5(path) if kind == "hdf5" else _open_zarr(path)
     found = "" if _is_array(root) else _choose(path, root, key, role)
     node = root[found] if found else root
+    codecs = (*getattr(node, "filters", ()), *getattr(node, "compressors", ()))
+    if "pickle" in repr(codecs).lower():
+        raise InputError(f"{path} is stored with pickle, which can run code. Save it without.")
     attrs = dict(node.attrs)
     folder, level = posixpath.split(found)
     parent = root[folder] if folder else root

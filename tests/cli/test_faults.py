@@ -116,7 +116,7 @@ class Probe(Callback):
             gc.collect()
             tensors = [each for each in gc.get_objects() if type(each) is torch.Tensor]
             self.sizes.append(tracemalloc.get_traced_memory()[0] + sum(t.nbytes for t in tensors))
-            tracemalloc.start()
+            (tracemalloc.stop if tracemalloc.is_tracing() else tracemalloc.start)()
         elif self.sizes is not None:
             self.sizes.append(None)
 

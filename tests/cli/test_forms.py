@@ -201,7 +201,9 @@ def with_reference(raw):
 
 def flat(root, raw, masks):
     tiffs(".tif", **PLAIN)(root / "a", raw, masks)
-    (root / "splits.txt").write_bytes("test:\r\na.tif\r\n".encode("utf-16"))
+    tiffs(".tif", **PLAIN)(root / "b", raw // 2, masks)
+    tiffs(".tif", **PLAIN)(root / "c", raw // 3, masks)
+    (root / "splits.txt").write_bytes("test:\r\na.tif\r\ntrain:\r\nb\r\nval:\r\nc".encode("utf-16"))
 
 
 def side_by_side(root, raw, masks):
@@ -216,6 +218,7 @@ def at(place, write):
 SET_UPS = {
     "a flat folder": (flat, []),
     "images beside masks": (side_by_side, []),
+    "a folder for each sample": (at("test/unzipped/a", keyed(".zarr")), []),
     "an extra folder": (at("fisbe_v1.0_completely/completely/test/a", keyed(".zarr")), []),
     "a reference channel": (at("test/a", keyed(".zarr", with_reference)), ["--channels", 1, 2, 3]),
     "stated axes": (
@@ -240,6 +243,10 @@ def test_folders_and_options(name, sample, model, results, tmp_path, monkeypatch
     assert metrics_in(tmp_path / "out")["samples"] == {"a": expected}
     assert stored(tmp_path / "out/a.zarr") == stored(results / "test/clean.zarr")
     assert main(["inspect", "~/my data/", *flags]) == 0
+    if not flags:
+        scoring = ["--pred", "~/out", "--out", "~/scores", "--min_size", 100, "--no_pictures"]
+        assert main(["evaluate", "--gt", "~/my data/", *scoring]) == 0
+        assert metrics_in(tmp_path / "scores")["samples"] == {"a": expected}
 
 
 @pytest.mark.parametrize("stack", [False, True])

@@ -86,9 +86,17 @@ def test_fit_makes_the_quick_checks(root, raw, tmp_path, capsys, refused):
     assert "x.zarr: the image holds NaN" in refused(*fit, "--out", tmp_path / "b")
 
 
+def test_channels_that_the_configs_model_does_not_take(raw, tmp_path, capsys):
+    inspect = ["inspect", save(tmp_path / "a.tif", raw[:2]), "--config", "ppp.yaml"]
+    assert main(inspect) == 2
+    assert "takes 3 channels" in capsys.readouterr().out
+    assert main([*inspect, "--channels", 0, 1]) == 0
+
+
 def test_the_real_files(shared, capsys):
     assert main(["inspect", shared / "fisbe/JRC_SS05008-20160318_24_B2_crop.zip"]) == 0
     out = capsys.readouterr().out
     assert "50×50×50" in out
     assert "3 neurons" in out
+    assert "Warnings: none" in out
     assert "2,315 voxels of overlap" in out

@@ -9,7 +9,7 @@ import yaml
 import zarr
 from jsonargparse._common import parsing_settings
 
-from fisbe_train import InputError, limits, load_model
+from fisbe_train import Image, InputError, limits, load_model
 from fisbe_train.cli import main
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.labels import read_instances
@@ -45,6 +45,15 @@ def test_too_many_labels(limit, monkeypatch):
     monkeypatch.setattr(limits, limit, 99)
     with pytest.raises(InputError, match=r"a\.h5 has more than 99"):
         read_instances(labels)
+
+
+def test_an_array_that_would_be_unpickled_is_not_read(tmp_path):
+    path = tmp_path / "a.zarr"
+    zarr.create_array(
+        path, shape=(9, 9, 9), dtype="u2", zarr_format=2, compressors={"id": "pickle"}
+    )
+    with pytest.raises(InputError, match="pickle"):
+        Image(path)
 
 
 ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))
