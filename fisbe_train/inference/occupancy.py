@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+
+_EDGE, _GROWTH = 1, 3  # in voxels, and in cells
 
 Bounds = tuple[np.ndarray, np.ndarray]  # a box's first cell, and the one past its last
 
@@ -15,20 +18,32 @@ class Occupancy:
     cells: np.ndarray
     side: int
 
+    def around(self, corner: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+        """The cells that a box of voxels touches."""
+        spans = zip(corner, shape)
+        return self.cells[*(slice(a // self.side, -(-(a + n) // self.side)) for a, n in spans)]
+
     def mask(self, corner: Sequence[int], shape: Sequence[int]) -> np.ndarray:
         """(*shape) bool: whether each voxel of a box in the volume is in an occupied cell."""
-        first = np.array(corner) // self.side
-        mask = self.cells[tuple(map(slice, first, first + np.array(shape) // self.side + 2))]
+        mask = self.around(corner, shape)
         for axis, (start, count) in enumerate(zip(corner, shape)):
             mask = mask.take((np.arange(count) + start % self.side) // self.side, axis)
         return mask
 
+    def beyond(self, points: np.ndarray) -> "Occupancy":
+        """The unoccupied cells around any of (N, 3) voxels that touch one."""
+        last, found = np.subtract(self.cells.shape, 1), np.zeros_like(self.cells)
+        at_edge = np.zeros(len(points), bool)
+        for step in product((-_EDGE, _EDGE), repeat=3):
+            at_edge |= ~self.cells[tuple(np.clip((points + step) // self.side, 0, last).T)]
+        for cell in np.unique(points[at_edge] // self.side, axis=0):
+            found[tuple(map(slice, np.maximum(cell - _GROWTH, 0), cell + _GROWTH + 1))] = True
+        return Occupancy(found & ~self.cells, self.side)
+
     def units(self, corner: np.ndarray, shape: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """The same for a box in units of several cells. `corner` lies between two units."""
         per_unit, count = unit // self.side, -(-shape // unit)
-        cells = self.cells[
-            tuple(map(slice, corner // self.side, -(-(corner + shape) // self.side)))
-        ]
+        cells = self.around(corner.tolist(), shape.tolist())
         cells = np.pad(cells, [(0, missing) for missing in count * per_unit - cells.shape])
         return cells.reshape(np.column_stack([count, per_unit]).ravel()).max(axis=(1, 3, 5))
 

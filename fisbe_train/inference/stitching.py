@@ -51,6 +51,15 @@ class Foreground:
         self._voxels.append(np.ravel_multi_index(tuple(where.T), self.shape))
         self._values.append(tuple(torch.as_tensor(each).cpu().numpy() for each in values))
 
+    def points(self, first_tile: int) -> np.ndarray:
+        """(N, 3) the voxels of the tiles from that one on."""
+        voxels = np.concatenate([np.empty(0, np.int64), *self._voxels[first_tile:]])
+        return np.stack(np.unravel_index(voxels, self.shape), axis=1)
+
+    def __len__(self) -> int:
+        """The number of tiles."""
+        return len(self._voxels)
+
     def stitch(self) -> tuple[np.ndarray, ...]:
         """The voxels as ascending flat indices, and then each of the values, in that order.
 

@@ -101,6 +101,8 @@ class Tiling:
         step = step // unit * unit if is_fine else step
         tiles = []
         for start in product(*map(range, (0, 0, 0), shape, step)):
+            if occupancy and not occupancy.around(start, step.tolist()).any():
+                continue
             corner = np.array(start)
             own = np.minimum(step, shape - corner)
             if occupancy and is_fine:
@@ -108,7 +110,7 @@ class Tiling:
                 for low, high in cover(occupancy.units(corner, own, unit), overhead):
                     sides = np.minimum(high * unit, own) - low * unit
                     tiles.append(self._tile(corner + low * unit, sides))
-            elif not occupancy or occupancy.mask(start, own.tolist()).any():
+            else:
                 tiles.append(self._tile(corner, own))
         return tiles
 

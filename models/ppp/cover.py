@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from fisbe_train.instances import Instances, offsets_of
+from fisbe_train.parallel import map_ranges
 from fisbe_train.thinning import skeletonize
 
 from .patches import Lists, Patches, VoxelSet, in_patch, new_window, slot
@@ -46,41 +47,70 @@ def cover_foreground(
         For each chosen patch, its voxels, as indices into `foreground`.
     """
     cut = np.float32(255 * threshold)
-    chosen = _choose(patches.voxels, patches.values, cut, ranked, foreground, wanted)
-    return _drop_needless(chosen, wanted)
+    rows = np.searchsorted(patches.voxels, foreground.voxels)
+    sizes = np.zeros(len(rows), np.int16)
+    arguments = (patches.values, cut, rows, foreground, wanted)
+    map_ranges(lambda *span: _count_wanted(*arguments, sizes, *span), len(rows))
+    return _drop_needless(_choose(*arguments, sizes, np.searchsorted(rows, ranked)), wanted)
+
+
+@njit(cache=True, nogil=True, forceinline=True)
+def _holds(values: np.ndarray, cut: np.float32, row: int, at: int) -> bool:
+    return (at == values.shape[1] // 2) | (values[row, at] > cut)
+
+
+@njit(cache=True, nogil=True)
+def _count_wanted(
+    values: np.ndarray,
+    cut: np.float32,
+    rows: np.ndarray,
+    foreground: VoxelSet,
+    wanted: np.ndarray,
+    sizes: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    size, window = foreground.patch_size, new_window(foreground)
+    for patch in range(start, stop):
+        count = 0
+        for k in range(in_patch(foreground, foreground.voxels[patch], window)):
+            at = slot(size, window[k, 1], window[k, 2], window[k, 3])
+            count += _holds(values, cut, rows[patch], at) & wanted[window[k, 0]]
+        sizes[patch] = count
 
 
 @njit(cache=True, nogil=True)
 def _choose(
-    centers: np.ndarray,
     values: np.ndarray,
     cut: np.float32,
-    ranked: np.ndarray,
+    rows: np.ndarray,
     foreground: VoxelSet,
     wanted: np.ndarray,
+    sizes: np.ndarray,
+    ranked: np.ndarray,
 ) -> Lists:
-    """Go through the patches, best first, and take those that cover enough anew."""
-    size, window = foreground.patch_size, new_window(foreground)
-    open_voxels = wanted.copy()
-    new_share = np.ones(len(ranked))  # as last seen. It can only fall
+    """Go through the patches, best first, and take those that cover enough anew.
+
+    `sizes` counts the wanted voxels of each. A newly covered voxel tells the patches that hold it.
+    """
+    size, window, around = foreground.patch_size, new_window(foreground), new_window(foreground)
+    open_voxels, new = wanted.copy(), sizes.copy()
     start, items = [0], [np.int64(0) for _ in range(0)]
     for needed in _NEW_SHARES:
-        for turn, row in enumerate(ranked):
-            if new_share[turn] <= needed:
+        for patch in ranked:
+            if new[patch] / max(1, sizes[patch]) <= needed:
                 continue
-            count, old_and_new, new = 0, 0, 0
-            for k in range(in_patch(foreground, centers[row], window)):
+            for k in range(in_patch(foreground, foreground.voxels[patch], window)):
                 voxel, at = window[k, 0], slot(size, window[k, 1], window[k, 2], window[k, 3])
-                holds = (at == slot(size, 0, 0, 0)) | (values[row, at] > cut)  # with no branch
-                old_and_new += holds & wanted[voxel]
-                new += holds & open_voxels[voxel]
-                window[count, 0], count = voxel, count + holds
-            new_share[turn] = new / max(1, old_and_new)
-            if new_share[turn] > needed:
-                for k in range(count):
-                    open_voxels[window[k, 0]] = False
-                    items.append(np.int64(window[k, 0]))
-                start.append(len(items))
+                if not _holds(values, cut, rows[patch], at):
+                    continue
+                items.append(np.int64(voxel))
+                if open_voxels[voxel]:
+                    open_voxels[voxel] = False
+                    for j in range(in_patch(foreground, foreground.voxels[voxel], around)):
+                        back = slot(size, -around[j, 1], -around[j, 2], -around[j, 3])
+                        new[around[j, 0]] -= _holds(values, cut, rows[around[j, 0]], back)
+            start.append(len(items))
     return Lists(np.array(start), np.array(items))
 
 

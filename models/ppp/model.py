@@ -27,6 +27,8 @@ from .heads import DirectHead, PairwiseHead
 from .patches import Patches, VoxelSet, neighbor_table
 from .targets import gather_patches, numinst_targets, patch_targets
 
+_MOST_PASSES = 12
+
 
 class PatchPerPix(Segmenter):
     """Predicts, at each foreground voxel, which of its neighbors lie in the same neuron.
@@ -76,7 +78,7 @@ class PatchPerPix(Segmenter):
         tile_halo: Size | None = None,
         max_foreground: int | None = None,
         skip_empty: bool = True,
-        skip_threshold: float = 0.15,
+        skip_threshold: float = 0.3,
         skip_islands: int = 120,
         foreground_threshold: float = 0.9,
         overlap_threshold: float = 0.1,
@@ -166,9 +168,15 @@ class PatchPerPix(Segmenter):
             )
             if occupancy and not occupancy.cells.any():
                 return Patches.none(volume.shape, self.patch_size)
-        found, keep = Foreground(volume.shape, self.max_foreground), partial(self._keep, occupancy)
-        for tile, kept in run_tiled(self, volume, self.tiling, self.device, keep, occupancy):
-            found.add(tile, *kept)
+        found, seen = Foreground(volume.shape, self.max_foreground), occupancy
+        for _ in range(_MOST_PASSES):
+            keep, first = partial(self._keep, occupancy), len(found)
+            for tile, kept in run_tiled(self, volume, self.tiling, self.device, keep, occupancy):
+                found.add(tile, *kept)
+            # Follow the neurites that run on where the screen has lost them.
+            if not seen or not (occupancy := seen.beyond(found.points(first))).cells.any():
+                break
+            seen = Occupancy(seen.cells | occupancy.cells, seen.side)
         voxels, foreground_chance, overlap_chance, all_codes = found.stitch()
         values = self._decode(VoxelSet.of(voxels, volume.shape, self.patch_size), all_codes)
         return Patches(volume.shape, voxels, foreground_chance, overlap_chance, values)

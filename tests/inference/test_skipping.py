@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fisbe_train import Image, Tiling, load_model, run_tiled
+from fisbe_train import Image, Tiling, connected_components, load_model, run_tiled
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.pooling import PooledVolume
 from fisbe_train.inference.occupancy import Occupancy
@@ -97,6 +97,21 @@ def test_a_trained_screen_keeps_the_neurons_and_can_be_turned_off(run, root, tmp
     assert len(dense) > 1000
     assert np.isin(skipping, dense).all()
     assert np.isin(dense, skipping).mean() > 0.98
+
+
+@torch.inference_mode()
+def test_a_neuron_is_followed_beyond_what_the_screen_saw(run, root, monkeypatch):
+    model = load_model(run / "checkpoints/last.ckpt")
+    volume = model.normalization(Image(root / "completely/train/sim_completely_train_0.zarr"))
+    model.skip_empty = False
+    neuron = max(connected_components(volume.shape, model.infer(volume).voxels), key=len)
+    cells = np.zeros((8, 9, 10), bool)
+    cells[tuple(at // 4 for at in np.unravel_index(neuron[0], volume.shape))] = True
+    monkeypatch.setattr(model.screen, "occupancy", lambda *_: Occupancy(cells, 4))
+    model.skip_empty = True
+    found = model.infer(volume).voxels
+    assert len(np.unique(found)) == len(found) > 1000
+    assert np.isin(neuron, found).all()
 
 
 def test_an_untrained_screen_skips_nothing(root):
