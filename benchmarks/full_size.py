@@ -56,6 +56,7 @@ def main() -> None:
     parser.add_argument("checkpoint")
     parser.add_argument("sample", type=Path, help="with labels")
     parser.add_argument("--root", type=Path, help="a data folder: its test split is scored too")
+    parser.add_argument("--no_scores", action="store_true", help="time and memory alone")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as out:
         flags = ["--ckpt_path", options.checkpoint, "--trainer.accelerator", "cpu"]
@@ -70,13 +71,15 @@ def main() -> None:
         print(f"predict: {ours.seconds:.1f} s, {ours.gigabytes:.2f} GB; MONAI: {dense:.1f} s")
         print(f"infer: {inferring:.1f} s; assembly of {len(patches.voxels):,}: {assembling:.1f} s")
         del patches
-        costs = skipping_cost(model, [Sample("full", image)], "the full-size volume")
+        costs = {}
+        if not options.no_scores:
+            costs |= skipping_cost(model, [Sample("full", image)], "the full-size volume")
         if options.root:
             costs |= skipping_cost(model, find_samples(options.root, "test"), "the test split")
     whole, part = ours.seconds / dense, assembling / dense
     conclude(
         {
-            f"predict takes {whole:.2f} of MONAI's time, at most 0.5": whole <= 0.5,
+            f"predict takes {whole:.3f} of MONAI's time, at most 0.5": whole <= 0.5,
             f"the assembly takes {part:.2f} of it, at most 0.25": part <= 0.25,
             f"predict takes {ours.gigabytes:.1f} GB, under 4": ours.gigabytes < 4,
             **costs,

@@ -9,6 +9,7 @@ import zarr
 from numcodecs import Blosc
 
 from fisbe_train.instances import Instances
+from fisbe_train.parallel import thread_map
 from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.layers import assign_layers
@@ -72,11 +73,14 @@ def write_voxels(array: Any, where: np.ndarray, values: np.ndarray) -> None:
     chunk, inside = np.divmod(where, np.array(array.chunks)[:, None])
     number = np.ravel_multi_index(tuple(chunk), array.cdata_shape)
     order = np.argsort(number, kind="stable")
-    for members in np.split(order, np.unique(number[order], return_index=True)[1])[1:]:
+
+    def write(members: np.ndarray) -> None:
         corner = chunk[:, members[0]] * array.chunks
         block = np.zeros(np.minimum(array.chunks, array.shape - corner), array.dtype)
         block[tuple(inside[:, members])] = values[members]
         array[tuple(map(slice, corner.tolist(), (corner + block.shape).tolist()))] = block
+
+    thread_map(write, np.split(order, np.unique(number[order], return_index=True)[1])[1:])
 
 
 def _write_layers(group: zarr.Group, key: str, instances: Instances, layers: np.ndarray) -> Any:

@@ -48,27 +48,29 @@ def alone(predict, root, tmp_path_factory):
     return results(out)
 
 
-def test_workers_share_the_tiles_of_one_volume_also_when_one_is_killed(
-    predict, alone, root, tmp_path, monkeypatch
-):
+@pytest.fixture
+def mortal(tmp_path, monkeypatch):
+    """The flags for a network that kills the first worker to run it."""
     (tmp_path / "mortal.py").write_text(MORTAL)
     (tmp_path / "kill").touch()
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("KILL_ONE", str(tmp_path / "kill"))
-    flags = ["--model.backbone", "mortal.Mortal", "--allow", "mortal", "--workers", 2]
+    yield ["--model.backbone", "mortal.Mortal", "--allow", "mortal"]
+    sys.modules.pop("mortal", None)
+
+
+def test_workers_share_the_tiles_of_one_volume_also_when_one_is_killed(
+    predict, alone, mortal, root, tmp_path
+):
+    flags = [*mortal, "--workers", 2]
     assert main([*predict, *flags, "--input", root / "partly/val", "--out", tmp_path]) == 0
-    sys.modules.pop("mortal")
     assert not (tmp_path / "kill").exists()
     assert results(tmp_path) == {"sim_partly_val_0.zarr": alone["sim_partly_val_0.zarr"]}
 
 
 def test_a_scheduler_shares_volumes_also_when_a_worker_is_killed(
-    predict, alone, root, tmp_path, monkeypatch
+    predict, alone, mortal, root, tmp_path, monkeypatch
 ):
-    (tmp_path / "mortal.py").write_text(MORTAL)
-    (tmp_path / "kill").touch()
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("KILL_ONE", str(tmp_path / "kill"))
     with LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -78,10 +80,9 @@ def test_a_scheduler_shares_volumes_also_when_a_worker_is_killed(
         silence_logs=logging.CRITICAL,
     ) as cluster:
         monkeypatch.chdir(root)  # the workers stay elsewhere
-        flags = ["--model.backbone", "mortal.Mortal", "--allow", "mortal", "--input", "partly"]
+        flags = [*mortal, "--input", "partly"]
         flags += ["--scheduler", cluster.scheduler_address, "--out", tmp_path]
         assert main([*predict, *flags]) == 0
-    sys.modules.pop("mortal")
     assert not (tmp_path / "kill").exists()
     assert results(tmp_path) == alone
 
