@@ -20,6 +20,13 @@ raw, labels = gp.ArrayKey("RAW"), gp.ArrayKey("LABELS")
 specs = {
     key: gp.ArraySpec(voxel_size=(1, 1, 1), interpolatable=key == raw) for key in (raw, labels)
 }
+
+
+class Clip(gp.BatchFilter):
+    def process(self, batch: gp.Batch, request: gp.BatchRequest) -> None:
+        np.clip(batch[raw].data, 0, 1, out=batch[raw].data)
+
+
 pipeline = (
     gp.ZarrSource(path, {raw: "volumes/raw", labels: "volumes/gt_instances"}, specs)
     + gp.Pad(raw, None)
@@ -27,6 +34,7 @@ pipeline = (
     + gp.Normalize(raw, 1 / 1500)
     + gp.SpecifiedLocation([gp.Coordinate(center) for center in centers])
     + gp.ElasticAugment((20, 20, 20), (1, 1, 1), (-math.pi / 4, math.pi / 4), subsample=4)
+    + Clip()
     + gp.SimpleAugment(transpose_only=[])
     + gp.IntensityAugment(raw, 0.9, 1.1, -0.1, 0.1)
 )
