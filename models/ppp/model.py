@@ -174,7 +174,10 @@ class PatchPerPix(Segmenter):
             for tile, kept in run_tiled(self, volume, self.tiling, self.device, keep, occupancy):
                 found.add(tile, *kept)
             # Follow the neurites that run on where the screen has lost them.
-            if not seen or not (occupancy := seen.beyond(found.points(first))).cells.any():
+            if seen is None:
+                break
+            occupancy = seen.beyond(found.points(first))
+            if not occupancy.cells.any():
                 break
             seen = Occupancy(seen.cells | occupancy.cells, seen.side)
         voxels, foreground_chance, overlap_chance, all_codes = found.stitch()
