@@ -19,6 +19,7 @@ _WIDTH, _LAYERS = 16, 3
 _LOG_GAIN = 200.0
 _NEURON_WEIGHT = 0.3  # crops hold far more neurons than volumes do
 _TILE = 64
+_LEAST_STEPS = 100  # before which its batch statistics are no guide
 _MOST_MISSED = 0.01
 _MOST_OCCUPIED = 0.3  # past this, skipping saves too little to be worth any risk
 _BINS, _MEMORY = 200, 0.99  # about the last hundred steps count
@@ -82,7 +83,7 @@ class Screen(nn.Module):
         """
         missed = self.recent.cumsum(0) < _MOST_MISSED * self.recent.sum()
         threshold = min(threshold, int(missed.sum()) / (_BINS - 1))
-        if not threshold:
+        if not threshold or self.norms[0].get_buffer("num_batches_tracked") < _LEAST_STEPS:
             return None
         pooled, margin = PooledVolume(volume, CELL), _LAYERS + 1
         tiling = Tiling((_TILE + 2 * margin,) * 3, (margin,) * 3, (1, 1, 1), True, features=1)
