@@ -105,4 +105,8 @@ class _Widened(nn.Module):
         self.screen = screen
 
     def forward(self, cells: torch.Tensor) -> torch.Tensor:
-        return functional.max_pool3d(self.screen(cells), 3, stride=1).sigmoid()
+        logits = self.screen(cells)
+        for axis in (2, 3, 4):  # the maximum over 3³, which max_pool3d is slow at on a CPU
+            a, b, c = (logits.narrow(axis, start, logits.shape[axis] - 2) for start in range(3))
+            logits = a.maximum(b).maximum(c)
+        return logits.sigmoid()

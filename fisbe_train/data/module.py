@@ -1,6 +1,7 @@
 """The LightningDataModule: crops to train on, and whole samples to validate, test and predict."""
 
 from functools import cached_property
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from fisbe_train.parallel import usable_cores
 from fisbe_train.segmenter import Segmenter
 from fisbe_train.shapes import Size, as_shape
 
+_SMALL_CROP = 64**3
 _SPLITS_OF_STAGE = {"fit": ("train", "val"), "validate": ("val",), "test": ("test",), "predict": ()}
 
 
@@ -40,7 +42,7 @@ class FisbeData(LightningDataModule):
         partly_weight: How often partly labeled samples are drawn, if completely labeled ones are
             drawn once. With 0 they are only validated and tested on.
         num_workers: The processes that cut crops. Default: one fewer than there are cores, up to
-            12, and none when training on a CPU.
+            12. On a CPU, one for crops above 64³, and else none.
         cache_mb: How much of the decompressed images each worker keeps in memory.
         split_file: A list of the samples by split. Also `--split_file`, as for those below.
         axes: The images' stored axes, such as ZYXC. Default: from their metadata or shape.
@@ -134,8 +136,9 @@ class FisbeData(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         device = self._trainer.strategy.root_device.type
         workers = self.num_workers
-        if workers is None:  # on a CPU they would take cores from the network
-            workers = 0 if device == "cpu" else min(12, usable_cores() - 1)
+        if workers is None:  # on a CPU they take cores from the network
+            most = int(prod(self.crop_shape) > _SMALL_CROP) if device == "cpu" else 12
+            workers = min(most, usable_cores() - 1)
         crops: Any = self.crops(self._seed)
         return DataLoader(
             crops,
