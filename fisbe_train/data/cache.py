@@ -31,7 +31,7 @@ def cached(source: Path, what: str, compute: Callable[[], Arrays]) -> Arrays:
     arrays = compute()
     try:
         with replacing(path) as partial, partial.open("wb") as new:
-            np.savez(new, stamp=stamp, allow_pickle=False, **arrays)
+            np.savez(new, stamp=stamp, **arrays)  # type: ignore[arg-type]
     except OSError as error:
         console.warn(f"Cannot cache in {folder} ({error.strerror}). Set FISBE_CACHE to a folder.")
     return arrays
