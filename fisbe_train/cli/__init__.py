@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
@@ -59,6 +60,8 @@ def main(args: Sequence[str]) -> int:
 
 
 def run() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a cluster's locale may have no × or µ
+        sys.stdout.reconfigure(errors="replace")
     # The libraries make many lasting objects. Sweeping those, also at exit, takes seconds.
     gc.disable()
     if sys.argv[1:2] and sys.argv[1] in COMMANDS:

@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -24,6 +25,12 @@ def test_a_sound_folder_is_shown_without_torch(root):
     assert "6 (2 train, 2 val, 2 test)" in out
     assert "Problems: none. Warnings: none.\n0 " in out
     assert "torch" not in out.split()
+
+
+def test_a_terminal_without_unicode(root):
+    command = [sys.executable, "-m", "fisbe_train", "inspect", root / "partly"]
+    out = subprocess.check_output(command, env={**os.environ, "PYTHONIOENCODING": "ascii"})
+    assert b"32?36?40" in out
 
 
 def test_all_problems_are_listed_at_once(root, raw, tmp_path, capsys):
