@@ -26,7 +26,7 @@ class Format:
         """What `write` was given as the origin. None for any other file."""
         try:
             return self.mark(path)["origin"]
-        except (OSError, ValueError, LookupError, TypeError):
+        except (OSError, ValueError, LookupError, TypeError, tifffile.TiffFileError):
             return None
 
 
