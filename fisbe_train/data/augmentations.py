@@ -120,15 +120,42 @@ class Overlay(Augmentation):
         super().__init__(p)
 
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
+        _add(crop, draw())
+
+
+class DimOverlay(Augmentation):
+    """Add a second crop that is dimmed until its faintest neuron barely stands out.
+
+    Dimming a crop alone would dim its noise too. Here the first crop's background stays, and the
+    added light gets as much shot noise as that background has.
+
+    Args:
+        p: The chance that a crop gets this augmentation.
+        contrast: The least and the most brightness of that neuron, in units of the background's.
+    """
+
+    def __init__(self, p: float = 0.3, contrast: tuple[float, float] = (1.5, 8.0)) -> None:
+        super().__init__(p)
+        check_range("The least contrast of DimOverlay", contrast[0], 0.01, contrast[1])
+        self.contrast = contrast
+
+    def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
         other = draw()
-        crop.image = np.minimum(crop.image + other.image, 1)
-        crop.inside |= other.inside
-        crop.partly |= other.partly
-        labels = np.concatenate([crop.labels, np.zeros_like(other.labels)])
-        layer, z, y, x = np.nonzero(other.labels)
-        first_free = np.count_nonzero(crop.labels[:, z, y, x], axis=0)
-        labels[first_free + layer, z, y, x] = other.labels[layer, z, y, x] + crop.labels.max()
-        crop.labels = used_layers(labels)
+        labeled = other.labels[0] > 0
+        background = crop.image[:, crop.inside & (crop.labels[0] == 0)][:, ::7]
+        if not labeled.any() or not background.size:
+            return
+        low, level, high = np.percentile(background, (16, 50, 84))
+        if level <= 0:  # there is nothing to fade into
+            return
+        owners, brightness = other.labels[0][labeled], other.image[:, labeled].max(axis=0)
+        faintest = min(np.median(brightness[owners == owner]) for owner in np.unique(owners))
+        wanted = level * np.exp(rng.uniform(*np.log(self.contrast)))
+        factor = wanted / max(faintest, wanted)
+        light = other.image * np.float32(factor)
+        spread = np.sqrt(light * np.float32((1 - factor) * (high - low) ** 2 / (4 * level)))
+        other.image = light + spread * rng.standard_normal(light.shape, np.float32)
+        _add(crop, other)
 
 
 class PermuteChannels(Augmentation):
@@ -190,6 +217,17 @@ class Intensity(Augmentation):
         crop.image *= rng.uniform(*self.scale)
         crop.image += rng.uniform(-self.shift, self.shift)
         np.clip(crop.image, 0, 1, out=crop.image)
+
+
+def _add(crop: Crop, other: Crop) -> None:
+    crop.image = np.clip(crop.image + other.image, 0, 1)
+    crop.inside |= other.inside
+    crop.partly |= other.partly
+    labels = np.concatenate([crop.labels, np.zeros_like(other.labels)])
+    layer, z, y, x = np.nonzero(other.labels)
+    first_free = np.count_nonzero(crop.labels[:, z, y, x], axis=0)
+    labels[first_free + layer, z, y, x] = other.labels[layer, z, y, x] + crop.labels.max()
+    crop.labels = used_layers(labels)
 
 
 def _transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -27,11 +27,6 @@ class Patches:
     overlap: np.ndarray
     values: np.ndarray
 
-    @classmethod
-    def none(cls, shape: tuple[int, ...], size: int) -> "Patches":
-        chances, values = np.empty(0, np.float32), np.empty((0, size**3), np.uint8)
-        return cls(shape, np.empty(0, np.int64), chances, chances, values)
-
     @property
     def size(self) -> int:
         return round(self.values.shape[1] ** (1 / 3))

@@ -1,16 +1,9 @@
-"""What PatchPerPix learns from a batch: instances per voxel, and the patch around a voxel."""
+"""What PatchPerPix learns from a batch: the patch around a voxel."""
 
 import torch
 from torch.nn import functional
 
 from fisbe_train.data.batch import Batch
-
-
-def numinst_targets(batch: Batch, unlabeled_weight: float) -> tuple[torch.Tensor, torch.Tensor]:
-    """(B, Z, Y, X) classes (0, 1, or 2 for more), and their weights in the loss."""
-    classes = (batch.labels[:, :2] > 0).sum(dim=1)
-    unknown = (classes == 0) & batch.partly[:, None, None, None]
-    return classes, torch.where(unknown, unlabeled_weight, 1.0) * batch.inside
 
 
 def patch_targets(

@@ -23,7 +23,9 @@ from helpers import blobs, masks_of, save, save_truth
 
 def crops_of(root, seed=0, **settings):
     data = FisbeData(str(root), **{"crop_size": 12, **settings})
-    data.prepare("fit", PatchPerPix(UNet(width=2, depth=1, pad_in_training=True), tile_size=24))
+    data.prepare(
+        "fit", PatchPerPix(backbone=UNet(width=2, depth=1, pad_in_training=True), tile_size=24)
+    )
     return data.crops(seed)
 
 

@@ -57,7 +57,9 @@ def test_tiled_prediction_equals_whole_volume_prediction(head, volume):
     models = []
     for size in (24, 48):
         torch.manual_seed(0)
-        models.append(PatchPerPix(UNet(width=4, depth=1), head=head, tile_size=size).eval())
+        models.append(
+            PatchPerPix(backbone=UNet(width=4, depth=1), head=head, tile_size=size).eval()
+        )
     assert [len(model.tiling.tiles(SHAPE)) for model in models] == [36, 1]
     with torch.inference_mode():
         models[0].foreground_threshold = 0

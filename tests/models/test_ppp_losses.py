@@ -5,7 +5,8 @@ from torch import nn
 
 from fisbe_train.data.batch import Batch
 from fisbe_train.models.ppp import PatchPerPix
-from fisbe_train.models.ppp.targets import numinst_targets, patch_targets
+from fisbe_train.models.ppp.targets import patch_targets
+from fisbe_train.models.sparse import numinst_targets
 from fisbe_train.models.unet import UNet
 
 from helpers import blobs, numbered
@@ -45,7 +46,7 @@ def test_unlabeled_voxels_weigh_little_in_partly_labeled_crops(partly, backgroun
 def pointwise_model(head, trim=0):
     torch.manual_seed(0)
     backbone = nn.Sequential(nn.Conv3d(3, 4, 1), nn.ConstantPad3d(-trim, 0))
-    return PatchPerPix(backbone, head=head, patch_size=3, tile_size=16)
+    return PatchPerPix(backbone=backbone, head=head, patch_size=3, tile_size=16)
 
 
 @pytest.mark.parametrize("head", ["direct", "pairwise"])
