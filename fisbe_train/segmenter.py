@@ -52,6 +52,8 @@ class Segmenter(LightningModule, ABC):
         normalization: Which intensity becomes 1. Default: 1500, as in the FISBe paper.
         learning_rate: The optimizer's rate, or its peak.
         schedule: Keep the rate constant, or warm it up and lower it to 0 at the last step.
+        freeze_norm: The share of the steps, at the end, in which batch normalization uses its
+            running statistics, as it does in prediction. Those of a few small crops are far off.
     """
 
     tunable: ClassVar[Mapping[str, Tunable]] = {}
@@ -62,12 +64,14 @@ class Segmenter(LightningModule, ABC):
         normalization: Normalization | None = None,
         learning_rate: float = 1e-4,
         schedule: Literal["constant", "decay"] = "constant",
+        freeze_norm: float = 0.0,
     ) -> None:
         super().__init__()
         check_range("model.channels", channels, 1, limits.CHANNELS)
         check_range("model.learning_rate", learning_rate, 0)
+        check_range("model.freeze_norm", freeze_norm, 0, 0.9)
         self.channels, self.normalization = channels, normalization or Normalization()
-        self.learning_rate, self.schedule = learning_rate, schedule
+        self.learning_rate, self.schedule, self.freeze_norm = learning_rate, schedule, freeze_norm
 
     @abstractmethod
     def loss(self, batch: Batch) -> torch.Tensor | dict[str, torch.Tensor] | None:
@@ -122,6 +126,12 @@ class Segmenter(LightningModule, ABC):
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
+
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        if 0 < (1 - self.freeze_norm) * self.trainer.max_steps <= self.global_step:
+            for module in self.modules():
+                if isinstance(module, torch.nn.BatchNorm3d | torch.nn.SyncBatchNorm):
+                    module.eval()
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor | None:
         if (loss := self.loss(batch)) is None:

@@ -130,8 +130,8 @@ class SparseSegmenter(Segmenter):
                 volume, self.skip_threshold, self.skip_islands, self.device
             )
             if occupancy and not occupancy.cells.any():
-                none = torch.empty(0, self.tiling.features, device=self.device)
-                return Found(volume.shape, np.empty(0, np.int64), *self._describe(none)[1:])
+                none = np.empty(0, np.float32)
+                return Found(volume.shape, np.empty(0, np.int64), none, none, none[:, None])
         found, seen = Foreground(volume.shape, self.max_foreground), occupancy
         for _ in range(_MOST_PASSES):
             keep, first = partial(self._keep, occupancy), len(found)
@@ -161,7 +161,8 @@ class SparseSegmenter(Segmenter):
         # In float32: for lower precisions, a CPU compiles a kernel for each number of voxels.
         with torch.autocast(rows.device.type, enabled=False):
             rows = rows.float()
-            chances = self.numinst_head(rows).T.contiguous().softmax(dim=0)
+            logits = self.numinst_head(rows[:, : self.tiling.features])  # `forward` may add more
+            chances = logits.T.contiguous().softmax(dim=0)
             chosen = 1 - chances[0] > self.foreground_threshold
             values = (1 - chances[0, chosen], chances[2, chosen], self.head.encode(rows[chosen]))
         return [each.cpu().numpy() for each in (chosen, *values)]

@@ -141,6 +141,9 @@ class DimOverlay(Augmentation):
 
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
         other = draw()
+        other.image *= crop.inside  # beyond the volume's end, faint light would stand out
+        other.labels *= crop.inside
+        other.inside &= crop.inside
         labeled = other.labels[0] > 0
         background = crop.image[:, crop.inside & (crop.labels[0] == 0)][:, ::7]
         if not labeled.any() or not background.size:

@@ -1,0 +1,166 @@
+"""The linker's networks, and how they train together."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import nn
+
+from fisbe_train.data.batch import Batch
+from fisbe_train.data.normalization import Volume
+from fisbe_train.errors import check_range
+from fisbe_train.instances import Instances
+from fisbe_train.segmenter import Tunable
+
+from ..sparse import Found, SparseSegmenter
+from ..unet import center
+from . import losses
+from .linking import Linked, join, link, paint, share_overlaps
+from .pairs import FRAGMENT_FEATURES, PIECE_FEATURES
+
+_DIMENSIONS, _WIDTH = 8, 48
+_EMBEDDING_WEIGHT = 0.2
+_PAIRS_AT_ONCE = 2**16
+
+
+class Linker(SparseSegmenter):
+    """Cuts the foreground into small fragments, and links them by color and shape, also over gaps.
+
+    Args:
+        embedded_voxels: The voxels of a step, all pairs of which train the embedding.
+        linked_voxels: The most foreground voxels of a step that are linked to train the scorers.
+        reach: The widest gap that is bridged, in voxels. Crops should be larger than this.
+        link_threshold: Fragments are linked into a piece while their pooled chance is higher.
+        join_threshold: Pieces are joined into a neuron while their pooled chance is higher.
+    """
+
+    tunable: ClassVar = {
+        "join_threshold": Tunable((0.3, 0.45, 0.6)),
+        "link_threshold": Tunable((0.8, 0.88, 0.93)),
+        "foreground_threshold": Tunable((0.3, 0.4, 0.5), infer="lowest"),
+        "overlap_threshold": Tunable((0.15, 0.3, 0.5)),
+    }
+
+    def __init__(
+        self,
+        embedded_voxels: int = 384,
+        linked_voxels: int = 8000,
+        reach: float = 20.0,
+        link_threshold: float = 0.88,
+        join_threshold: float = 0.45,
+        **kwargs: Any,
+    ) -> None:
+
+        super().__init__(make_head=_Embedding, **kwargs)
+        check_range("model.embedded_voxels", embedded_voxels, 2, 2**14)
+        check_range("model.linked_voxels", linked_voxels, 1)
+        check_range("model.reach", reach, 0, 64)
+        check_range("model.link_threshold", link_threshold, 0.01, 0.99)
+        check_range("model.join_threshold", join_threshold, 0.01, 0.99)
+        self.embedded_voxels, self.linked_voxels, self.reach = embedded_voxels, linked_voxels, reach
+        self.link_threshold, self.join_threshold = link_threshold, join_threshold
+        self.fragment_scorer, self.piece_scorer = map(_scorer, (FRAGMENT_FEATURES, PIECE_FEATURES))
+
+    def forward(self, image: torch.Tensor) -> torch.Tensor:
+        """The backbone's features, and after them the colors, which the scorers see as they are."""
+        features = super().forward(image)
+        colors = center(image, features.shape[2:]).movedim(1, -1).to(features.dtype)
+        return torch.cat([features.movedim(1, -1), colors], dim=-1).movedim(-1, 1)
+
+    def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
+        features = super().forward(batch.image).movedim(1, -1)
+        logits = self.numinst_head(features)
+        labels = center(batch.labels, features.shape[1:4]).long()
+        crops = torch.arange(len(labels), device=labels.device).view(-1, 1, 1, 1, 1)
+        neurons = torch.where(labels > 0, labels * len(labels) + crops, 0).movedim(1, -1)
+        terms = {
+            "numinst_loss": self.numinst_loss(batch, logits),
+            "screen_loss": self.screen.loss(batch),
+        }
+        with torch.autocast(features.device.type, enabled=False):
+            terms["embedding_loss"] = self._embedding_loss(features, neurons)
+            terms["link_loss"] = self._link_loss(batch, features.detach(), logits.detach(), neurons)
+        return terms
+
+    def _embedding_loss(self, features: torch.Tensor, neurons: torch.Tensor) -> torch.Tensor:
+        voxels = ((neurons > 0).sum(dim=-1) == 1).nonzero()
+        where = tuple(voxels[losses.draw_voxels(neurons[*voxels.T, 0], self.embedded_voxels)].T)
+        embedding = self.head.embed(features[where].float())
+        loss = losses.embedding_loss(embedding, self.head.bias, neurons[*where, 0], where[0])
+        return _EMBEDDING_WEIGHT * loss
+
+    def _link_loss(
+        self, batch: Batch, features: torch.Tensor, logits: torch.Tensor, neurons: torch.Tensor
+    ) -> torch.Tensor:
+        """Link what the network finds in the crops, so the scorers learn from its own mistakes."""
+        shape = features.shape[1:4]
+        classes = logits.movedim(-1, 0).float().contiguous().softmax(dim=0)
+        found = (1 - classes[0] > self.foreground_threshold) & center(batch.inside, shape)
+        voxels = found.nonzero()[: self.linked_voxels]
+        if not len(voxels):  # DDP wants a gradient for every weight
+            scorers = [*self.fragment_scorer.parameters(), *self.piece_scorer.parameters()]
+            return torch.stack([0 * each.sum() for each in scorers]).sum()
+        where = tuple(voxels.T)
+        with torch.no_grad():
+            colors = center(batch.image, shape).movedim(1, -1)[where]
+            codes = self.head.encode(torch.cat([features[where].float(), colors], dim=1))
+        chances = torch.stack([1 - classes[0][where], classes[2][where]], dim=1)
+        points = voxels[:, 1:].cpu().numpy().copy()
+        points[:, 0] += voxels[:, 0].cpu().numpy() * (shape[0] + 64)  # out of each other's reach
+        linked = self._link(points, codes.cpu().numpy(), chances.cpu().numpy())
+
+        labels, fragments = neurons[where].cpu().numpy(), linked.fragments.of_voxel
+        rounds = (
+            (self.fragment_scorer, linked.near, fragments),
+            (self.piece_scorer, linked.far, linked.pieces[fragments]),
+        )
+        terms = [
+            losses.pair_loss(scorer, pairs, losses.owners(of, labels), np.bincount(of), self.device)
+            for scorer, pairs, of in rounds
+        ]
+        return terms[0] + terms[1]
+
+    def infer(self, volume: Volume) -> Found:
+        return self.find(volume)
+
+    def assemble(self, inferred: Found) -> Instances:
+        kept = inferred.foreground > self.foreground_threshold
+        if not kept.any():
+            return Instances.empty(inferred.shape)
+        voxels = inferred.voxels[kept]
+        points = np.stack(np.unravel_index(voxels, inferred.shape), axis=1)
+        chances = np.stack([inferred.foreground[kept], inferred.overlap[kept]], axis=1)
+        linked = self._link(points, inferred.codes[kept], chances)
+        neurons = join(linked, partial(self._score, self.piece_scorer), self.join_threshold)
+        members = share_overlaps(linked, neurons, self.overlap_threshold)
+        return paint(inferred.shape, voxels, linked.fragments, members)
+
+    def _link(self, points: np.ndarray, codes: np.ndarray, chances: np.ndarray) -> Linked:
+        embedding, colors = np.split(codes, [_DIMENSIONS], axis=1)
+        scorer = partial(self._score, self.fragment_scorer)
+        return link(points, embedding, colors, chances, scorer, self.link_threshold, self.reach)
+
+    def _score(self, scorer: nn.Module, features: np.ndarray) -> np.ndarray:
+        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            parts = torch.from_numpy(features).split(_PAIRS_AT_ONCE)
+            return torch.cat([scorer(part.to(self.device))[:, 0].cpu() for part in parts]).numpy()
+
+
+class _Embedding(nn.Module):
+    """Voxels of one neuron lie close together in it."""
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.features = features
+        self.embed = nn.Sequential(nn.Linear(features, 64), nn.ReLU(), nn.Linear(64, _DIMENSIONS))
+        self.bias = nn.Parameter(torch.tensor(4.0))
+
+    def encode(self, rows: torch.Tensor) -> torch.Tensor:
+        """From features and colors to the embedding and the colors."""
+        return torch.cat([self.embed(rows[:, : self.features]), rows[:, self.features :]], dim=1)
+
+
+def _scorer(features: int) -> nn.Module:
+    layers = (nn.Linear(features, _WIDTH), nn.ReLU(), nn.Linear(_WIDTH, _WIDTH), nn.ReLU())
+    return nn.Sequential(*layers, nn.Linear(_WIDTH, 1))
