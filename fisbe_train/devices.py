@@ -2,6 +2,9 @@
 
 import ctypes
 import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import torch
@@ -39,6 +42,17 @@ class FlushDenormals(Callback):
 
     def on_exception(self, *_: Any) -> None:
         torch.set_flush_denormal(False)
+
+
+@contextmanager
+def keeping_denormals() -> Iterator[None]:
+    """For a part of a training step that builds a KDTree."""
+    were_flushed = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(False)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(were_flushed)
 
 
 def keep_freed_memory() -> None:

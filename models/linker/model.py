@@ -9,6 +9,7 @@ from torch import nn
 
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
+from fisbe_train.devices import keeping_denormals
 from fisbe_train.errors import check_range
 from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Tunable
@@ -108,7 +109,8 @@ class Linker(SparseSegmenter):
         chances = torch.stack([1 - classes[0][where], classes[2][where]], dim=1)
         points = voxels[:, 1:].cpu().numpy().copy()
         points[:, 0] += voxels[:, 0].cpu().numpy() * (shape[0] + 64)  # out of each other's reach
-        linked = self._link(points, codes.cpu().numpy(), chances.cpu().numpy())
+        with keeping_denormals():
+            linked = self._link(points, codes.cpu().numpy(), chances.cpu().numpy())
 
         labels, fragments = neurons[where].cpu().numpy(), linked.fragments.of_voxel
         rounds = (
