@@ -8,6 +8,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 
 from fisbe_train import console
 from fisbe_train.errors import InputError, check_range
+from fisbe_train.metrics.tally import LOWER_IS_BETTER
 
 from .stopping import Sigterm
 
@@ -21,14 +22,15 @@ class BestCheckpoint(ModelCheckpoint):
 
     Args:
         monitor: The logged key to go by.
-        mode: Whether its highest or its lowest value is best.
+        mode: Whether its highest or its lowest value is best. Default: as suits the score.
     """
 
-    def __init__(self, monitor: str = "val/S", mode: Literal["max", "min"] = "max") -> None:
+    def __init__(self, monitor: str = "val/S", mode: Literal["max", "min"] | None = None) -> None:
+        is_error = monitor.rsplit("/", 1)[-1] in LOWER_IS_BETTER or monitor.endswith("loss")
         super().__init__(
             filename="best",
             monitor=monitor,
-            mode=mode,
+            mode=mode or ("min" if is_error else "max"),
             save_on_train_epoch_end=False,
             enable_version_counter=False,
         )

@@ -1,5 +1,8 @@
 """Scoring whole volumes, during training and after it."""
 
+from collections import ChainMap
+from contextlib import suppress
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +11,15 @@ from torch import distributed
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
-from fisbe_train.data.index import load_index
-from fisbe_train.metrics.scoring import Evaluation, Rules
-from fisbe_train.metrics.tally import HEADLINE
+from fisbe_train.errors import InputError
+from fisbe_train.judge import Judge
+from fisbe_train.metrics.extras import Extras, Metric, Unit
+from fisbe_train.metrics.goal import Goal
+from fisbe_train.metrics.scoring import Rules
+from fisbe_train.metrics.tally import HEADLINE, keys_of
 from fisbe_train.metrics.torch_metric import FisbeScores
 from fisbe_train.reports.results import Results
-from fisbe_train.reports.tables import print_scores
+from fisbe_train.reports.tables import print_scores, show
 from fisbe_train.segmenter import Prediction
 from fisbe_train.tracking import PICTURES, SAMPLES, trackers
 
@@ -28,10 +34,22 @@ class VolumeValidation(SampleCallback):
     Args:
         min_size: Predictions of this many voxels or fewer are dropped. The benchmark has 800.
         pictures: The number of samples whose pictures go to W&B at each validation.
+        metrics: Further scores, for electron microscopy. Also `--metrics`.
+        skeletons: For `erl` and `mcm`, a folder with a folder of SWC files for each sample.
+            Default: the ground truth is skeletonized.
+        skeleton_unit: Of the coordinates in those files.
     """
 
-    def __init__(self, min_size: int = 800, pictures: int = 4) -> None:
+    def __init__(
+        self,
+        min_size: int = 800,
+        pictures: int = 4,
+        metrics: list[Metric] | None = None,
+        skeletons: str | None = None,
+        skeleton_unit: Unit = "um",
+    ) -> None:
         self.rules, self.pictures = Rules(min_size), pictures
+        self.judge = Judge(self.rules, Extras(metrics or (), skeletons, skeleton_unit, min_size))
         self.metric = FisbeScores(self.rules)
         self.results = Results(self.rules)
         self._names: list[str] = []
@@ -54,10 +72,7 @@ class VolumeValidation(SampleCallback):
         self.on_validation_batch_start(*args)
 
     def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:
-        labels = load_index(sample)
-        evaluation = Evaluation(
-            labels.neurons, prediction.instances, sample.partly, labels.dim_ids, self.rules
-        )
+        evaluation = self.judge(sample, prediction.instances)
         self.metric.update(evaluation)
         for_wandb = bool(trackers(trainer)) and len(self._names) <= self.pictures
         draw = for_wandb or trainer.state.fn != "fit"
@@ -78,12 +93,13 @@ class VolumeValidation(SampleCallback):
         self._track(trainer)
         sets = self.results.sets()
         now = sets["combined"] or {}
-        console.note(
-            f"Step {trainer.global_step}: val/S {now['S']:.3f}, avF1 {now['avF1']:.3f}, "
-            f"C {now['C']:.3f}, FS {now['FS']}, FM {now['FM']}"
-        )
-        if not self._best or now["S"] > self._best["sets"]["combined"]["S"]:
-            self._best = {"step": trainer.global_step, "sets": sets}
+        shown = (key for key in (*HEADLINE[:5], "voi_sum", "erl", "mcm") if key in now)
+        listed = ", ".join(f"{key} {show(key, now[key])}" for key in shown)
+        console.note(f"Step {trainer.global_step}: val/{listed}")
+        goal = Goal.of(getattr(trainer.checkpoint_callback, "monitor", None))
+        with suppress(InputError):  # BestCheckpoint names the scores that there are
+            if (merit := goal.merit(sets)) > self._best.get("merit", -inf):
+                self._best = {"step": trainer.global_step, "sets": sets, "merit": merit, "by": goal}
 
     def _gather(self, trainer: Trainer) -> None:
         if trainer.world_size > 1:
@@ -93,16 +109,16 @@ class VolumeValidation(SampleCallback):
 
     def _track(self, trainer: Trainer) -> None:
         samples, step = self.results.samples, trainer.global_step - 1  # as Lightning counts
-        rows = [
-            [name, sample.subset, *map(sample.tally.scores().get, HEADLINE)]
-            for name, sample in samples.items()
-        ]
+        scores = {name: sample.tally.scores() for name, sample in samples.items()}
+        keys = keys_of(ChainMap(*scores.values()))
+        rows = [[name, samples[name].subset, *map(scores[name].get, keys)] for name in samples]
         sheets = {name: each.pictures.sheet() for name, each in samples.items() if each.pictures}
         for tracker in trackers(trainer):
-            tracker.log_table(SAMPLES, ["sample", "set", *HEADLINE], rows, step)
+            tracker.log_table(SAMPLES, ["sample", "set", *keys], rows, step)
             if sheets:
                 tracker.log_pictures(PICTURES, sheets, step)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._best:
-            print_scores(self._best["sets"], f"Best validation S, at step {self._best['step']}")
+            key, step = self._best["by"].key, self._best["step"]
+            print_scores(self._best["sets"], f"Best validation {key}, at step {step}")

@@ -119,6 +119,22 @@ def offsets_of(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
+def expand_runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """(V,) int64: `lengths[i]` flat indices from `starts[i]` on, for each i in turn."""
+    voxels = np.empty(lengths.sum(), np.int64)
+    _expand_runs(starts.astype(np.int64), lengths.astype(np.int64), voxels)
+    return voxels
+
+
+@njit(cache=True, nogil=True)
+def _expand_runs(starts: np.ndarray, lengths: np.ndarray, voxels: np.ndarray) -> None:
+    at = 0
+    for run in range(len(starts)):
+        for step in range(lengths[run]):
+            voxels[at + step] = starts[run] + step
+        at += lengths[run]
+
+
 def find_sorted(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The index of each of `wanted` in the ascending `ordered`, or −1 if it is not there."""
     if not len(ordered):

@@ -16,11 +16,20 @@ CHANNELS = 64
 INSTANCES = 10**6
 LABELED_VOXELS = 2**29
 LABEL_RUNS = 2**25  # stretches of one label along x
+TABLE_VALUES = 2**28  # of a fragment graph's edges
 CROP_VOXELS = 2**27  # of a crop or a tile
 TEXT_BYTES = 2**24
 CONFIG_BYTES = 2**18
 CONFIG_VALUES = 20_000  # with its aliases expanded
 CONFIG_DEPTH = 32  # of its nesting, and of a chain of `extends`
+
+
+def check_table(source: str, shape: tuple[int, ...]) -> None:
+    if prod(shape) > TABLE_VALUES:
+        raise InputError(
+            f"{source} has a table of shape {shape}. The limit is {TABLE_VALUES:,} values. Cut the "
+            "volume into parts."
+        )
 
 
 def check_array(source: str, shape: tuple[int, ...], chunks: tuple[int, ...], item: int) -> None:

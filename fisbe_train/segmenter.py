@@ -40,6 +40,13 @@ class Tunable:
     infer: Literal["never", "lowest", "each"] = "never"
 
 
+def freeze_norms(network: torch.nn.Module, frozen: bool) -> None:
+    """Whether batch normalization uses its running statistics in training."""
+    for module in network.modules():
+        if isinstance(module, torch.nn.BatchNorm3d | torch.nn.SyncBatchNorm):
+            module.train(not frozen)
+
+
 class Segmenter(LightningModule, ABC):
     """A method that learns from crops, and segments whole volumes.
 
@@ -57,6 +64,8 @@ class Segmenter(LightningModule, ABC):
     """
 
     tunable: ClassVar[Mapping[str, Tunable]] = {}
+    takes_mask: ClassVar[bool] = False  # whether `infer` keeps to `volume.image.mask`
+    has_graph: ClassVar[bool] = False  # whether `assemble` returns `Agglomerated` instances
 
     def __init__(
         self,
@@ -91,7 +100,12 @@ class Segmenter(LightningModule, ABC):
     def check_crop(self, shape: Shape) -> None:
         """Raise InputError if the model cannot train on crops of this shape."""
 
+    def check_training_image(self, image: Image) -> None:
+        """Raise InputError if the model can segment this image, but not train on it."""
+
     def check_image(self, image: Image) -> None:
+        if image.mask and not self.takes_mask:
+            raise InputError(f"{type(self).__name__} segments whole images. Leave out --mask.")
         if image.channels != self.channels:
             choice = " ".join(
                 str(number % image.stored_channels) for number in range(self.channels)
@@ -117,21 +131,31 @@ class Segmenter(LightningModule, ABC):
         optimizer = self.optimizer()
         if self.schedule == "constant":
             return optimizer
-        steps = self.trainer.max_steps
-        warm_up = max(1, steps // 20)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min((step + 1) / warm_up, 1, 2 * (1 - step / max(1, steps)))
-        )
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
         return {
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
 
+    def stage_starts(self, steps: int) -> list[int]:
+        """The steps at which a new network starts to train, with a schedule of its own."""
+        return [0]
+
+    def _stage(self, step: int) -> tuple[int, int]:
+        """How far into its stage a step is, and how long that is."""
+        steps = self.trainer.max_steps
+        bounds = [*self.stage_starts(steps), steps]
+        at = max(at for at, start in enumerate(bounds[:-1]) if start <= step)
+        return step - bounds[at], bounds[at + 1] - bounds[at]
+
+    def _rate(self, step: int) -> float:
+        step, steps = self._stage(step)
+        return min((step + 1) / max(1, steps // 20), 1, 2 * (1 - step / max(1, steps)))
+
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
-        if 0 < (1 - self.freeze_norm) * self.trainer.max_steps <= self.global_step:
-            for module in self.modules():
-                if isinstance(module, torch.nn.BatchNorm3d | torch.nn.SyncBatchNorm):
-                    module.eval()
+        if self.freeze_norm:
+            step, steps = self._stage(self.global_step)
+            freeze_norms(self, 0 < (1 - self.freeze_norm) * steps <= step)
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor | None:
         if (loss := self.loss(batch)) is None:

@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from fisbe_train import console
-from fisbe_train.metrics.tally import COUNTS, HEADLINE
+from fisbe_train.metrics.tally import EXTRAS, HEADLINE, LOWER_IS_BETTER
 
 PROJECT = "fisbe-train"
 STEP = "trainer/global_step"
@@ -136,8 +136,8 @@ class Tracker(Logger):
             console.warn(f"W&B cannot be reached ({error}). The run is logged offline.")
             self._run = self._init("offline")
         self._run.define_metric("*", step_metric=STEP)
-        for prefix, key in product(("val", "val/completely", "val/partly"), HEADLINE):
-            best = "min" if key in COUNTS else "max"
+        for prefix, key in product(("val", "val/completely", "val/partly"), HEADLINE + EXTRAS):
+            best = "min" if key in LOWER_IS_BETTER else "max"
             self._run.define_metric(f"{prefix}/{key}", step_metric=STEP, summary=best)
 
     def _init(self, mode: Any) -> Any:

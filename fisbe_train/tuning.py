@@ -8,10 +8,10 @@ from typing import Any
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
-from fisbe_train.data.index import load_index
 from fisbe_train.errors import TooMuchForeground
 from fisbe_train.instances import Instances
-from fisbe_train.metrics.scoring import Evaluation, Rules
+from fisbe_train.judge import Judge
+from fisbe_train.metrics.goal import Goal
 from fisbe_train.metrics.tally import Scores, Tally, set_scores
 from fisbe_train.segmenter import Segmenter
 
@@ -21,23 +21,29 @@ Settings = dict[str, Any]
 @dataclass(frozen=True)
 class Trial:
     settings: Settings
-    scores: Scores
+    sets: dict[str, Scores | None]
+
+    @property
+    def scores(self) -> Scores:
+        return self.sets["combined"] or {}
 
 
 class Tuner:
-    """Changes one setting at a time, and keeps a change only if it raises S.
+    """Changes one setting at a time, and keeps a change only if it improves the goal.
 
     Args:
         model: On its device, in evaluation mode. Its `tunable` attributes are changed.
         samples: The validation samples.
-        rules: How to score.
+        judge: How to score.
+        goal: The score to go by.
         scratch: An empty folder. The network's outputs wait there, so memory holds only one.
     """
 
     def __init__(
-        self, model: Segmenter, samples: Sequence[Sample], rules: Rules, scratch: Path
+        self, model: Segmenter, samples: Sequence[Sample], judge: Judge, goal: Goal, scratch: Path
     ) -> None:
-        self.model, self.samples, self.rules, self.scratch = model, samples, rules, scratch
+        self.model, self.samples, self.scratch = model, samples, scratch
+        self.judge, self.goal = judge, goal
         self.start = {name: getattr(model, name) for name in model.tunable}
         self.trials: list[Trial] = []
         self._stored: dict[str, Path | None] = {}
@@ -45,7 +51,7 @@ class Tuner:
     @property
     def best(self) -> Trial:
         """Of equals, the earliest: the checkpoint's own settings stay unless they are beaten."""
-        return max(self.trials, key=lambda trial: trial.scores["S"])
+        return max(self.trials, key=lambda trial: self.goal.merit(trial.sets))
 
     def search(self, rounds: int) -> Trial:
         self._try([self.start], "Scoring")
@@ -60,15 +66,11 @@ class Tuner:
     def _try(self, candidates: list[Settings], title: str) -> None:
         tallies = [[Tally(), Tally()] for _ in candidates]
         for sample in console.track(self.samples if candidates else [], title):
-            labels = load_index(sample)
             for settings, sets in zip(candidates, tallies):
-                found = self._segment(sample, settings)
-                scored = Evaluation(
-                    labels.neurons, found, sample.partly, labels.dim_ids, self.rules
-                )
+                scored = self.judge(sample, self._segment(sample, settings))
                 sets[sample.partly] = Tally.total([sets[sample.partly], scored.tally])
         for settings, sets in zip(candidates, tallies):
-            self.trials.append(Trial(settings, set_scores(*sets)["combined"] or {}))
+            self.trials.append(Trial(settings, set_scores(*sets)))
 
     def _segment(self, sample: Sample, settings: Settings) -> Instances:
         tunables = self.model.tunable

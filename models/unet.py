@@ -1,12 +1,14 @@
 """A 3D U-Net with valid padding, which MONAI lacks. Its tiles join without a seam."""
 
 from itertools import pairwise
+from math import prod
 
 import torch
 from torch import nn
 from torch.nn import functional
 
 from fisbe_train.errors import check_range
+from fisbe_train.shapes import Size, as_shape
 
 
 class UNet(nn.Module):
@@ -19,6 +21,7 @@ class UNet(nn.Module):
         width: The feature maps at full resolution, and of the output.
         growth: The factor on the feature maps at each downsampling.
         depth: The number of 2× downsamplings.
+        pooling: Or else each downsampling's factor: one number, or Z, Y and X.
         batch_norm: Normalize after each convolution. Short trainings get much further with it.
         pad_in_training: Pad the convolutions in training, so that a small crop is not mostly
             margin. Prediction never pads.
@@ -30,10 +33,12 @@ class UNet(nn.Module):
         width: int = 20,
         growth: int = 3,
         depth: int = 3,
+        pooling: list[Size] | None = None,
         batch_norm: bool = False,
         pad_in_training: bool = False,
     ) -> None:
         super().__init__()
+        depth = depth if pooling is None else len(pooling)
         for name, value, most in (
             ("width", width, 512),
             ("growth", growth, 8),
@@ -44,7 +49,9 @@ class UNet(nn.Module):
             "The U-Net's widest level, width × growth^depth,", width * growth**depth, 1, 4096
         )
         check_range("The U-Net's in_channels", in_channels, 1, 512)
-        self.total_stride = 2**depth
+        self.factors = [as_shape(each, "The U-Net's pooling") for each in pooling or [2] * depth]
+        check_range("The U-Net's pooling", max(map(max, self.factors)), 1, 8)
+        self.total_stride = tuple(map(prod, zip(*self.factors)))
         widths = [width * growth**level for level in range(depth + 1)]
 
         def level(before: int, after: int) -> nn.Module:
@@ -55,18 +62,19 @@ class UNet(nn.Module):
 
         self.down = nn.ModuleList(level(*pair) for pair in pairwise([in_channels, *widths]))
         self.grow = nn.ModuleList(
-            nn.ConvTranspose3d(coarse, fine, 2, stride=2) for fine, coarse in pairwise(widths)
+            nn.ConvTranspose3d(coarse, fine, factor, stride=factor)
+            for (fine, coarse), factor in zip(pairwise(widths), self.factors)
         )
         self.up = nn.ModuleList(level(2 * fine, fine) for fine in widths[:-1])
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         features = self.down[0](image.contiguous(memory_format=torch.channels_last_3d))
         skips = []
-        for level in list(self.down)[1:]:
-            if any(side % 2 for side in features.shape[2:]):
-                raise ValueError(f"cannot halve {tuple(features.shape[2:])}")
+        for level, factor in zip(list(self.down)[1:], self.factors):
+            if any(side % step for side, step in zip(features.shape[2:], factor)):
+                raise ValueError(f"cannot pool {tuple(features.shape[2:])} by {factor}")
             skips.append(features)
-            features = level(functional.max_pool3d(features, 2))
+            features = level(functional.max_pool3d(features, factor))
         for grow, level in zip(reversed(self.grow), reversed(self.up)):
             features = grow(features)
             features = level(torch.cat([center(skips.pop(), features.shape[2:]), features], dim=1))

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from fisbe_train import console
@@ -12,11 +13,16 @@ from fisbe_train.errors import InputError
 from fisbe_train.evaluation import evalinstseg, summary
 from fisbe_train.evaluation.pairing import Pair, Pairing, pair_runs
 from fisbe_train.evaluation.pairs import ArrayPair, image_beside
+from fisbe_train.evaluation.traced import score_traced
+from fisbe_train.instances import Instances
 from fisbe_train.metrics.statistics import stability
+from fisbe_train.metrics.tally import Tally
 from fisbe_train.reports.results import FILES, Results
 from fisbe_train.reports.tables import print_scores
 from fisbe_train.storage.discovery import is_folder, sample_name
 from fisbe_train.storage.files import check_free, existing, write_json
+from fisbe_train.storage.graphs import open_graph, read_graph
+from fisbe_train.storage.metadata import VoxelSize
 
 
 def main(args: Sequence[str]) -> None:
@@ -24,6 +30,11 @@ def main(args: Sequence[str]) -> None:
     evalinstseg.check_options(options.add_general_metrics, evaluate_false_labels=False)
     summary.check_columns(options.summary or ())
     out = Path(options.out[0]).expanduser()
+    if not options.gt:
+        check_free(out, FILES, options.overwrite)
+        reading = (options.pred_key, options.axes, options.voxel_size)
+        score_traced(options.pred, *reading, options.extras, out)
+        return
     pairings = _pair(options)
     if not options.runs:
         run = _Run.plan(options, pairings[0], out)
@@ -75,6 +86,10 @@ class _Run:
         """Refuse what can be refused before a voxel is read."""
         for pair in pairing.pairs:
             _open(pair, options)
+            if "mcm" in options.extras.metrics:
+                if pair.prediction is None:
+                    raise InputError(f"{pair.name} has no prediction, so mcm has nothing to cut.")
+                open_graph(pair.prediction)
         stems = _toml_stems(pairing.pairs, options, out) if options.legacy else {}
         check_free(out, [f"{stem.name}.toml" for stem in stems.values()], options.overwrite)
         if stems and not options.overwrite and any((out / name).exists() for name in FILES):
@@ -98,8 +113,11 @@ class _Run:
         for pair in console.track(self.pairing.pairs, "Scoring"):
             if pair.prediction is None:
                 results.add_missing(pair.name, "It has no prediction.")
-            evaluation = _open(pair, options).evaluate(pair.partly, options.rules)
-            image = image_beside(pair.truth, evaluation.comparison.truth.shape, options.axes)
+            arrays = _open(pair, options)
+            image = image_beside(pair.truth, arrays.truth.shape[-arrays.ndim :], options.axes)
+            size = options.voxel_size or arrays.voxel_size or (image and image.voxel_size)
+            more = partial(self._extra, pair, size)
+            evaluation = arrays.evaluate(pair.partly, options.rules, more=more)
             results.add(pair.name, evaluation, image, draw=not options.no_pictures)
             if stem := self.toml_stems.get(pair.name):
                 tomls.append(evalinstseg.Metrics(evalinstseg.sample_metrics(evaluation), stem))
@@ -109,6 +127,16 @@ class _Run:
             columns = options.summary or summary.FLYLIGHT_COLUMNS
             summary.write_summary(self.summary_path, results, columns)
         return results
+
+    def _extra(
+        self, pair: Pair, voxel_size: VoxelSize | None, truth: Instances, predicted: Instances
+    ) -> Tally:
+        extras, is_alone = self.options.extras, len(self.pairing.pairs) == 1
+        reference = extras.reference(pair.name, truth, truth.shape, voxel_size, is_alone)
+        graph = None
+        if pair.prediction and "mcm" in extras.metrics:
+            graph = read_graph(pair.prediction, truth.shape)
+        return reference.tally(predicted, graph, pair.name)
 
 
 def _toml_stems(pairs: list[Pair], options: Namespace, out: Path) -> dict[str, Path]:

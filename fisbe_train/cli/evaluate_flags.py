@@ -2,13 +2,19 @@
 
 import argparse
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, get_args
 
 from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
 from fisbe_train.data.splits import SPLITS
 from fisbe_train.errors import InputError
+from fisbe_train.metrics.extras import Extras, Unit
 from fisbe_train.metrics.scoring import BENCHMARK, Rules
 from fisbe_train.storage.axes import checked_axes
+from fisbe_train.storage.discovery import is_folder, list_volumes
+from fisbe_train.storage.files import existing
+from fisbe_train.storage.metadata import checked_voxel_size
 
 # What evalinstseg does without `--app flylight`.
 _EVALINSTSEG = Rules(min_size=0, criterion="iou")
@@ -21,7 +27,7 @@ _REFUSED = {
 
 
 def parse(args: Sequence[str]) -> argparse.Namespace:
-    """The options, with `rules`, and `legacy`: whether this is a call written for evalinstseg."""
+    """The options, with `rules`, `extras` and `legacy`: whether the call is for evalinstseg."""
     flags = {arg.split("=")[0] for arg in args}
     for flag in flags & _REFUSED.keys():
         raise InputError(f"evalinstseg's {flag} is not supported. {_REFUSED[flag]}")
@@ -38,6 +44,7 @@ def parse(args: Sequence[str]) -> argparse.Namespace:
     defaults = _EVALINSTSEG if options.legacy and not options.app else BENCHMARK
     given = {key: getattr(options, key) for key in vars(defaults)}
     options.rules = Rules(**vars(defaults) | {k: v for k, v in given.items() if v is not None})
+    _add_extras(options)
     if options.app and options.rules != BENCHMARK:
         console.warn("The flags win over --app flylight, so these are not the benchmark's rules.")
     elif defaults is _EVALINSTSEG and None in (options.criterion, options.min_size):
@@ -48,12 +55,30 @@ def parse(args: Sequence[str]) -> argparse.Namespace:
     return options
 
 
+def _add_extras(options: argparse.Namespace) -> None:
+    if options.gt and not options.skeletons and _holds_only_swc(existing(options.gt[0])):
+        options.gt, options.skeletons = None, options.gt[0]
+    if not options.gt and not options.skeletons:
+        raise InputError("Give the ground truth with --gt, or its skeletons with --skeletons.")
+    if not options.gt and options.runs:
+        raise InputError("--runs needs label volumes as --gt. Score each run with --pred.")
+    names: Any = list(dict.fromkeys(" ".join(options.metrics).lower().replace(",", " ").split()))
+    options.voxel_size = checked_voxel_size(options.voxel_size)
+    options.extras = Extras(names, options.skeletons, options.skeleton_unit, options.rules.min_size)
+
+
+def _holds_only_swc(path: Path) -> bool:
+    if not is_folder(path):
+        return path.suffix.lower() == ".swc"
+    return not list_volumes(path) and any(path.rglob("*.[sS][wW][cC]"))
+
+
 def _parser() -> Parser:
     parser = Parser("evaluate")
     parser.usage = "%(prog)s --pred FILE_OR_DIR --gt FILE_OR_DIR --out OUT [options]"
     add = parser.add_argument_group("files").add_argument
     add("--pred", "--res_file", nargs="+", metavar="PATH", help="predictions, or folders of them")
-    add("--gt", "--gt_file", nargs="+", metavar="PATH", required=True, help="the ground truth")
+    add("--gt", "--gt_file", nargs="+", metavar="PATH", help="the ground truth")
     add("--out", "--out_dir", nargs="+", metavar="OUT", required=True, help="the results' folder")
     add("--runs", "--run_dirs", nargs="+", metavar="DIR", help="in place of --pred: mean ± std")
     add("--pred_key", "--res_key", metavar="KEY", help="default: volumes/pred_instances")
@@ -74,6 +99,12 @@ def _parser() -> Parser:
     add("--fs_thresh", dest="split_threshold", type=float, metavar="RECALL", help="for FS (0.05)")
     add("--fm_thresh", dest="merge_threshold", type=float, metavar="RECALL", help="for FM (0.1)")
     add("--foreground_only", action="store_true", help="ignore predicted voxels in the background")
+
+    add = parser.add_argument_group("further scores, for electron microscopy").add_argument
+    add("--metrics", nargs="+", default=[], metavar="NAME", help="any of voi, erl and mcm")
+    add("--skeletons", metavar="PATH", help="SWC files for erl and mcm; --gt may then be left out")
+    add("--skeleton_unit", choices=get_args(Unit), default="um", help="of those files (um)")
+    add("--voxel_size", nargs="+", type=float, metavar="UM", help="default: from the files")
 
     add = parser.add_argument_group(
         "for evalinstseg's scripts",

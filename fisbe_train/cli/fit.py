@@ -9,6 +9,7 @@ from fisbe_train.cli.layers import CONFIG_FORMAT
 from fisbe_train.cli.lightning import Command, running
 from fisbe_train.errors import InputError
 from fisbe_train.history import csv_logger, keep_history
+from fisbe_train.metrics.tally import EXTRAS
 from fisbe_train.storage.files import check_writable, clear_partials, write_text
 from fisbe_train.tracking import Tracker
 
@@ -42,7 +43,13 @@ def fit(command: Command) -> None:
             raise InputError(message)
         console.say(f"The run is complete. {message}")
         return
-    data.prepare("fit", model)
+    goal, judge = command.goal, command.judge
+    if goal.key in EXTRAS and goal.key[:3] not in judge.extras.metrics:
+        raise InputError(
+            f"best_checkpoint.monitor is {goal}, which is not computed. Add --metrics "
+            f"{goal.key[:3]}, or set --best_checkpoint.monitor val/S."
+        )
+    command.prepare("fit")
 
     if trainer.is_global_zero:
         config = {"format_version": CONFIG_FORMAT, **command.settings}

@@ -112,5 +112,5 @@ def _parse(args: Sequence[str]) -> Namespace:
         if stored is not None and not isinstance(stored, kinds.get(name, str)):
             raise InputError(f"{options.config[-1]}: {key} is {stored!r}. See --help.")
         setattr(options, name, stored if value is None else value)
-    options.model_channels = settings.get("model.channels", 3) if options.config else None
+    options.model_channels = settings.get("model.channels")
     return options

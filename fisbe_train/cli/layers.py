@@ -18,7 +18,16 @@ from fisbe_train.errors import InputError
 
 CONFIG_FORMAT = 1
 # These keys of `data` are flags without that prefix too.
-SHORT_FLAGS = ("axes", "channels", "input_key", "labels_key", "split_file")
+SHORT_FLAGS = (
+    "axes",
+    "channels",
+    "input_key",
+    "labels_key",
+    "split_file",
+    "voxel_size",
+    "mask",
+    "labeled_mask",
+)
 
 
 @dataclass(frozen=True)
@@ -114,6 +123,9 @@ def user_layers(args: Sequence[str]) -> list[Layer]:
             layers += [layer for value in values for layer in config_layers(value)]
         elif (key := flag.removeprefix("--").removeprefix("data.")) in SHORT_FLAGS and values:
             layers.append(Layer(" ".join(group), [f"--data.{key}", *_joined(key, values)]))
+        elif flag in ("--metrics", "--validation.metrics"):
+            listed = _joined("metrics", values or ["[]"])
+            layers.append(Layer(" ".join(group), ["--validation.metrics", *listed]))
         else:
             layers.append(Layer(" ".join(group), group))
     return layers
@@ -121,7 +133,7 @@ def user_layers(args: Sequence[str]) -> list[Layer]:
 
 def _joined(key: str, values: list[str]) -> list[str]:
     """The parser wants a list as `[0,1,2]`, and people type `0 1 2`."""
-    if key != "channels" or values[0].startswith(("[", "null")):
+    if key not in ("channels", "voxel_size", "metrics") or values[0].startswith(("[", "null")):
         return values
     return [f"[{','.join(values)}]"]
 

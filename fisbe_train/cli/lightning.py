@@ -8,6 +8,7 @@ import warnings
 from argparse import ArgumentError
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,8 @@ from fisbe_train.cli.layers import Layer, all_values, base_layers, last_value, u
 from fisbe_train.cli.mistakes import empty_keys, explain
 from fisbe_train.data.module import FisbeData
 from fisbe_train.errors import InputError, check_range
+from fisbe_train.judge import Judge
+from fisbe_train.metrics.goal import Goal
 from fisbe_train.parallel import share_cores
 from fisbe_train.segmenter import Segmenter
 from fisbe_train.tracking import Wandb
@@ -112,6 +115,7 @@ class Command(LightningCLI):
                 "data": {key: config["data"].get(key) for key in ("axes", "channels")},
                 "model": config["model"],
                 "validation": config["validation"],
+                "best_checkpoint": config["best_checkpoint"],
                 "trainer": trainer,
             }
         return [Layer.of(self.ckpt_path, config)]
@@ -163,12 +167,19 @@ class Command(LightningCLI):
         arguments = self.config.model.get("init_args", {})
         if "channels" not in arguments:
             return
-        if self.config.data.channels and "model.channels" not in given:
-            arguments.channels = len(self.config.data.channels)
+        if "model.channels" not in given:
+            arguments.channels = self._channels_of_data() or arguments.channels
         typed = " ".join(arg for layer in self._layers for arg in layer.args)
         if "in_channels" not in typed:
             for key in [key for key in arguments.keys() if key.endswith(".in_channels")]:  # noqa: SIM118
                 arguments[key] = arguments.channels
+
+    def _channels_of_data(self) -> int | None:
+        data = self.config.data
+        if data.channels or self.stage != "fit":
+            return len(data.channels or [])
+        keys = ("root", "split_file", "axes", "input_key")
+        return FisbeData(**{key: data[key] for key in keys}).training_channels()
 
     def _blame(self, parser: LightningArgumentParser, error: ArgumentError) -> InputError:
         """Find the layer that brought `error` in: the parser does not say."""
@@ -207,6 +218,22 @@ class Command(LightningCLI):
         self.model, self.datamodule = self.config_init.model, self.config_init.data
         if self.checkpoint is not None and self.ckpt_path:
             checkpoints.load_weights(self.model, self.checkpoint, self.ckpt_path)
+
+    @cached_property
+    def judge(self) -> Judge:
+        return getattr(self.config_init.validation, "judge", None) or Judge()
+
+    @property
+    def goal(self) -> Goal:
+        """The score that the best checkpoint is chosen by."""
+        return Goal.of(getattr(self.config_init.best_checkpoint, "monitor", None))
+
+    def prepare(self, stage: str) -> None:
+        """Find and check the samples for `fit`, `validate` or `test`, and how they are scored."""
+        self.datamodule.prepare(stage, self.model)
+        self.judge.prepare(
+            self.datamodule.samples["test" if stage == "test" else "val"], self.model
+        )
 
     def build_trainer(
         self, loggers: Sequence[Logger] = (), callbacks: Sequence[Callback] = ()

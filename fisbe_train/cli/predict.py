@@ -23,7 +23,6 @@ from fisbe_train.metrics.scoring import BENCHMARK
 from fisbe_train.segmenter import Prediction
 from fisbe_train.storage.discovery import Files, by_name, find_files
 from fisbe_train.storage.files import check_writable, clear_partials
-from fisbe_train.storage.metadata import VoxelSize
 
 
 def main(args: Sequence[str]) -> int:
@@ -40,9 +39,14 @@ def main(args: Sequence[str]) -> int:
             )
         if (config.workers or config.scheduler) and not find_spec("distributed"):
             raise InputError("Several processes need Dask: `pip install 'dask[distributed]'`.")
+        if config.save_graph and not command.model.has_graph:
+            name = type(command.model).__name__
+            raise InputError(f"{name} gives no graph of fragments. Leave out --save_graph.")
+        if config.save_graph and "zarr" not in config.format:
+            raise InputError("The graph is saved in the prediction's zarr. Add zarr to --format.")
         check_writable(command.out)
         delivery = Delivery(
-            command.out, config.format, _recipe(command), _voxel_size(config), config.min_size
+            command.out, config.format, _recipe(command), config.min_size, config.save_graph
         )
         job = _Job(delivery)
         trainer = command.build_trainer(callbacks=[job])
@@ -86,19 +90,10 @@ def _flags(parser: LightningArgumentParser) -> None:
     add = parser.add_argument
     add("--input", type=str | None, help="An image, or a folder of images.")
     add("--format", nargs="+", choices=list(FORMATS), default=["zarr"], help="One or more.")
-    add("--voxel_size", nargs="+", type=float, help="In µm: one, or Z Y X. Default: the file's.")
+    add("--save_graph", action="store_true", help="Keep the fragment graph, for the score mcm.")
     add("--min_size", type=int, default=0, help="Leave out instances of so many voxels or fewer.")
     add("--workers", type=int, default=0, help="Share the work among so many processes here.")
     add("--scheduler", type=str | None, help="Or among the workers of this Dask scheduler.")
-
-
-def _voxel_size(config: Any) -> VoxelSize | None:
-    if (given := config.voxel_size) is None:
-        return None
-    if len(given) not in (1, 3) or not all(0 < size < 1e6 for size in given):
-        raise InputError(f"--voxel_size is {given}. Give one positive size in µm, or Z Y X.")
-    z, y, x = given * (3 // len(given))
-    return z, y, x
 
 
 def _recipe(command: Command) -> str:

@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 
 from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
+from fisbe_train.cli.layers import SHORT_FLAGS
 from fisbe_train.cli.lightning import Command, running
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.metrics.statistics import stability
@@ -42,7 +43,7 @@ def main(args: Sequence[str]) -> int:
         _check_same_experiment(command, out)
         seeds = [seed for seed in dict.fromkeys(options.seeds) if not _scores(out, seed).exists()]
         for stage in ("fit", "test") if seeds else ():
-            command.datamodule.prepare(stage, command.model)
+            command.prepare(stage)
 
     group = command.config.wandb.group or out.resolve().name
     failed = [seed for seed in seeds if not _run_seed(seed, out, flags, command, group)]
@@ -91,7 +92,7 @@ def _run_seed(seed: int, out: Path, flags: list[str], command: Command, group: s
     trainer, data = command.settings["trainer"], command.settings["data"]
     common = [
         *("--data.root", command.datamodule.root, "--overwrite", *_allowing(command)),
-        *(f"--{key}={data[key]}" for key in ("split_file", "input_key", "labels_key") if data[key]),
+        *(f"--{key}={data[key]}" for key in SHORT_FLAGS if data[key]),
         *("--trainer.accelerator", trainer["accelerator"], "--trainer.devices", trainer["devices"]),
     ]
     own = [

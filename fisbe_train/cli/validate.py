@@ -17,7 +17,7 @@ def score_split(stage: str, split: str, args: Sequence[str]) -> None:
         data, overwrite = command.datamodule, command.config.overwrite
         trainer = command.build_trainer()
         check_free(command.out, FILES, overwrite)
-        data.prepare(stage, command.model)
+        command.prepare(stage)
         samples = data.samples[split]
         names = [f"{sample.name}.zarr" for sample in samples]
         check_free(command.out, names, overwrite)

@@ -141,9 +141,6 @@ class DimOverlay(Augmentation):
 
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
         other = draw()
-        other.image *= crop.inside  # beyond the volume's end, faint light would stand out
-        other.labels *= crop.inside
-        other.inside &= crop.inside
         labeled = other.labels[0] > 0
         background = crop.image[:, crop.inside & (crop.labels[0] == 0)][:, ::7]
         if not labeled.any() or not background.size:
@@ -223,8 +220,10 @@ class Intensity(Augmentation):
 
 
 def _add(crop: Crop, other: Crop) -> None:
-    crop.image = np.clip(crop.image + other.image, 0, 1)
-    crop.inside |= other.inside
+    """Light is added only where its labels are known. What is padding in `crop` stays so."""
+    known = crop.inside & other.inside
+    crop.image = np.clip(crop.image + other.image * known, 0, 1)
+    other.labels *= known
     crop.partly |= other.partly
     labels = np.concatenate([crop.labels, np.zeros_like(other.labels)])
     layer, z, y, x = np.nonzero(other.labels)

@@ -9,9 +9,11 @@ from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.axes import Layout, arranged, checked_axes, label_layout, spatial
-from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, open_array
+from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, MASK, Role, open_array
+from fisbe_train.storage.discovery import format_of
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import spatial_shape
+from fisbe_train.storage.metadata import checked_voxel_size
 
 LABELS = replace(GROUND_TRUTH, name="labels", flag="--labels_key")
 
@@ -24,16 +26,40 @@ class Reading:
     channels: Sequence[int] | None = None
     input_key: str | None = None
     labels_key: str | None = None
+    voxel_size: Sequence[float] | None = None
+    mask: str | None = None
+    labeled_mask: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", checked_axes(self.axes))
+        checked_voxel_size(self.voxel_size)
 
     def image(self, path: Path) -> Image:
-        return Image(path, self.input_key, self.axes, self.channels, IMAGE)
+        image = Image(path, self.input_key, self.axes, self.channels, IMAGE)
+        image.voxel_size = checked_voxel_size(self.voxel_size) or image.voxel_size
+        if self.mask:
+            image.mask = _open_mask(self.mask, image.path, image, MASK)
+        return image
 
     def sample(self, entry: Entry) -> "Sample":
         image = self.image(entry.files.image)
         return Sample(entry.name, image, entry.partly, entry.files.labels, self)
+
+
+def _open_mask(name: str, beside: Path, image: Image, role: Role) -> Image:
+    """`name` is a file, or else a key in the file `beside`."""
+    is_file = format_of(Path(name).expanduser()) is not None
+    if not is_file and format_of(beside) == "tiff":
+        raise InputError(f"{beside} is a TIFF, which has no key '{name}'. Give {role.flag} a file.")
+    path, key = (Path(name), None) if is_file else (beside, name)
+    space = "".join(axis for axis in image.layout.axes if axis in "ZYX")
+    mask = Image(path, key, space, role=role)
+    if (mask.channels, *mask.shape) != (1, *image.shape):
+        raise InputError(
+            f"{path}: the mask has shape {(mask.channels, *mask.shape)}, and {image.path} has "
+            f"{image.shape}. Give {role.flag} one of the image's shape."
+        )
+    return mask
 
 
 @dataclass(frozen=True)
@@ -53,6 +79,11 @@ class Sample:
     def labels(self) -> Array:
         """(layers, Z, Y, X), of the image's shape."""
         return arranged(*self.stored_labels())
+
+    def labeled(self) -> Image | None:
+        """Above 0 where the labels are known. None if that is everywhere."""
+        name, role = self.reading.labeled_mask, replace(MASK, flag="--labeled_mask")
+        return _open_mask(name, self.labels_path, self.image, role) if name else None
 
     def stored_labels(self) -> tuple[Array, Layout]:
         path, is_apart = self.labels_path, self.labels_path != self.image.path
@@ -84,6 +115,7 @@ def open_split(
         try:
             samples.append(reading.sample(entry))
             samples[-1].labels()
+            samples[-1].labeled()
         except InputError as error:
             problems.append(str(error))
     if len(problems) > 1:

@@ -8,7 +8,8 @@ from numba import njit
 from fisbe_train.data.index import SampleIndex
 from fisbe_train.data.normalization import Volume
 from fisbe_train.shapes import Shape
-from fisbe_train.storage.images import ChunkCache
+from fisbe_train.storage.images import ChunkCache, Image
+from fisbe_train.storage.metadata import VoxelSize
 
 # Deformations are worked out at every fourth voxel, and interpolated in between.
 _SPACING = 4
@@ -22,14 +23,16 @@ class Crop:
         image: (C, Z, Y, X) float32, from 0 to 1.
         labels: (L, Z, Y, X) int32. At each voxel, the neurons there, and then zeros: layer 0 is
             the foreground, and layer 1 is non-zero in overlaps.
-        inside: (Z, Y, X) bool. False where the crop is padding.
+        inside: (Z, Y, X) bool. False where the crop is padding, or masked as not labeled.
         partly: Whether an unlabeled voxel is unknown, not background.
+        voxel_size: That of its sample, in µm. It is 1 if the sample gives none.
     """
 
     image: np.ndarray
     labels: np.ndarray
     inside: np.ndarray
     partly: bool
+    voxel_size: VoxelSize = (1, 1, 1)
 
 
 def lattice(shape: Shape) -> np.ndarray:
@@ -54,6 +57,7 @@ def cut_crop(
     points: np.ndarray,
     shape: Shape,
     cache: ChunkCache | None = None,
+    labeled: Image | None = None,
 ) -> Crop:
     """Read the box around `points`, a moved `lattice(shape)`, and interpolate in it once."""
     low = np.floor(points.min(axis=(1, 2, 3))).astype(np.int64)
@@ -61,17 +65,22 @@ def cut_crop(
     image = volume.read(low.tolist(), size.tolist(), cache)
     labels = np.zeros((index.depth, *size), np.int32)
     _paint(index.neurons.voxels, index.neurons.offsets, np.array(volume.shape), low, labels)
+    if labeled:  # it moves as the labels do, in one more layer
+        labels = np.concatenate([labels, labeled.read(low.tolist(), size.tolist()) > 0])
 
     crop = Crop(
         np.empty((len(image), *shape), np.float32),
-        np.empty((index.depth, *shape), np.int32),
+        np.empty((len(labels), *shape), np.int32),
         np.empty(shape, bool),
         partly,
+        volume.image.voxel_size or (1, 1, 1),
     )
     in_box = (points - low[:, None, None, None]).astype(np.float32)
     bounds = np.stack([-low, volume.shape - low])
     _resample(image, labels, in_box, _phase(shape), bounds, crop.image, crop.labels, crop.inside)
-    crop.labels = used_layers(crop.labels)
+    if labeled:
+        crop.inside &= crop.labels[-1] > 0
+    crop.labels = used_layers(crop.labels[: index.depth])
     return crop
 
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fisbe_train.data.cache import Arrays, cached
+from fisbe_train.data.cache import Arrays, cached, stamp_of
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
 from fisbe_train.instances import Instances
+from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import read_dim_ids, read_instances
 
 _ANCHOR_BLOCK = 4
@@ -35,6 +36,8 @@ class SampleIndex:
 
 def load_index(sample: Sample) -> SampleIndex:
     what = f"index {sample.reading.labels_key} {sample.reading.axes} {sample.image.shape}"
+    if labeled := sample.labeled():
+        what += f" {labeled.key} {stamp_of(labeled.path)}"
     stored = cached(sample.labels_path, what, lambda: _build(sample))
     shape, ids = sample.image.shape, stored["ids"]
     return SampleIndex(
@@ -49,10 +52,12 @@ def load_index(sample: Sample) -> SampleIndex:
 def _build(sample: Sample) -> Arrays:
     labels = sample.labels()
     neurons = read_instances(labels)
+    if labeled := sample.labeled():
+        neurons = neurons.keep_voxels(_within(labeled, neurons.voxels)).larger_than(0)
     if not len(neurons):
         raise InputError(
-            f"{labels.source} has no labels: its ground truth is all 0. Label it, or move it out "
-            "of the data folder."
+            f"{labels.source} has no labels: its ground truth is all 0"
+            f"{' within its mask' * bool(labeled)}. Label it, or move it out of the data folder."
         )
     anchors = Instances.from_voxels(
         neurons.shape, (_one_per_block(voxels, neurons.shape) for voxels in neurons)
@@ -67,6 +72,13 @@ def _build(sample: Sample) -> Arrays:
         "overlaps": _one_per_block(neurons.overlap_voxels(), neurons.shape),
         "depth": np.array(np.unique(neurons.voxels, return_counts=True)[1].max()),
     }
+
+
+def _within(mask: Image, voxels: np.ndarray) -> np.ndarray:
+    inside = np.zeros(mask.shape, bool)
+    for box, block in mask.blocks():
+        inside[box] = block[0] > 0
+    return inside.ravel()[voxels]
 
 
 def _one_per_block(voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

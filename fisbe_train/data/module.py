@@ -1,5 +1,7 @@
 """The LightningDataModule: crops to train on, and whole samples to validate, test and predict."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from math import prod
 from pathlib import Path
@@ -10,6 +12,7 @@ from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
 
 from fisbe_train import console
+from fisbe_train.data import sections  # noqa: F401 - so that configs can name them in short
 from fisbe_train.data.augmentations import Augmentation
 from fisbe_train.data.batch import collate
 from fisbe_train.data.catalog import Reading, Sample, open_split
@@ -20,7 +23,7 @@ from fisbe_train.data.index import load_index
 from fisbe_train.data.ranks import CropNumbers, deal, outlive_sigterm
 from fisbe_train.data.sampler import CropSampler, Source
 from fisbe_train.data.splits import SUBSETS
-from fisbe_train.errors import check_range
+from fisbe_train.errors import InputError, check_range
 from fisbe_train.parallel import usable_cores
 from fisbe_train.segmenter import Segmenter
 from fisbe_train.shapes import Size, as_shape
@@ -49,6 +52,10 @@ class FisbeData(LightningDataModule):
         channels: The channels to take, counted from 0. Default: all.
         input_key: The image's key in its file. Default: volumes/raw, or the only image.
         labels_key: The labels' key in their file. Default: volumes/gt_instances.
+        voxel_size: In µm: one, or Z, Y and X. Default: from each image's file.
+        mask: Segment only where this is above 0: a key in each image's file, or a file.
+        labeled_mask: Train and score only where this is above 0: a key in each file of labels,
+            or a file.
     """
 
     def __init__(
@@ -66,6 +73,9 @@ class FisbeData(LightningDataModule):
         channels: list[int] | None = None,
         input_key: str | None = None,
         labels_key: str | None = None,
+        voxel_size: list[float] | None = None,
+        mask: str | None = None,
+        labeled_mask: str | None = None,
     ) -> None:
         super().__init__()
         check_range("data.batch_size", batch_size, 1, 4096)
@@ -77,7 +87,10 @@ class FisbeData(LightningDataModule):
         self.batch_size, self.num_workers, self.cache_mb = batch_size, num_workers, cache_mb
         self.centers, self.augmentations = centers or BiasedCenters(), augmentations or []
         self.partly_weight = partly_weight
-        self.split_file, self.reading = split_file, Reading(axes, channels, input_key, labels_key)
+        self.split_file = split_file
+        self.reading = Reading(
+            axes, channels, input_key, labels_key, voxel_size, mask, labeled_mask
+        )
         self.samples: dict[str, list[Sample]] = {}
         self._sources: list[Source] = []
 
@@ -86,7 +99,8 @@ class FisbeData(LightningDataModule):
         splits = [split for split in _SPLITS_OF_STAGE[stage] if split not in self.samples]
         for split in splits:
             subsets = SUBSETS if self.partly_weight or split != "train" else ("completely",)
-            self.samples[split] = open_split(self._folder, split, self.reading, subsets)
+            reading = replace(self.reading, mask=None) if split == "train" else self.reading
+            self.samples[split] = open_split(self._folder, split, reading, subsets)
         images = [sample.image for split in splits for sample in self.samples[split]]
         for image in images:
             model.check_image(image)
@@ -94,14 +108,26 @@ class FisbeData(LightningDataModule):
         warn_of(images, [quick_warning(image, model.normalization) for image in checked])
         if "train" in splits:
             model.check_crop(self.crop_shape)
+            for sample in self.samples["train"]:
+                model.check_training_image(sample.image)
             for augmentation in self.augmentations:
                 augmentation.check(model.channels)
         for split in splits:
             for sample in console.track(self.samples[split], f"Indexing {split}"):
                 index = load_index(sample)
                 if split == "train":
-                    volume = model.normalization(sample.image)
-                    self._sources.append(Source(volume, index, sample.partly, self._share(sample)))
+                    volume, share = model.normalization(sample.image), self._share(sample)
+                    self._sources.append(
+                        Source(volume, index, sample.partly, share, sample.labeled())
+                    )
+
+    def training_channels(self) -> int | None:
+        """Those of the first image to train on. If it has a fault, `prepare` will say so."""
+        with suppress(InputError, OSError):
+            for entry in DataFolder.of(self.root, self.split_file).entries:
+                if entry.split == "train":
+                    return replace(self.reading, mask=None).image(entry.files.image).channels
+        return None
 
     @cached_property
     def _folder(self) -> DataFolder:

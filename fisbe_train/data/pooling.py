@@ -1,12 +1,13 @@
 """A volume at low resolution, made block by block as it is read."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
 from numba import njit
 
-from fisbe_train.data.normalization import Volume
+from fisbe_train.data.normalization import Volume, read_mirrored
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.images import ChunkCache
 
@@ -14,7 +15,7 @@ _LEAST_BLOCK = 64
 
 
 class PooledVolume:
-    """The mean of each cell of `side`³ voxels. It reads like a `Volume`, and beyond it is 0."""
+    """The mean of each cell of `side`³ voxels. It reads like a `Volume`."""
 
     def __init__(self, volume: Volume, side: int) -> None:
         self.volume, self.side = volume, side
@@ -27,6 +28,14 @@ class PooledVolume:
 
     def read(
         self, corner: Sequence[int], shape: Sequence[int], cache: ChunkCache | None = None
+    ) -> np.ndarray:
+        read = partial(self._read, cache=cache)
+        if self.volume.mirror:
+            return read_mirrored(read, corner, shape, self.shape)
+        return read(corner, shape)
+
+    def _read(
+        self, corner: Sequence[int], shape: Sequence[int], cache: ChunkCache | None
     ) -> np.ndarray:
         cache, path = {} if cache is None else cache, self.volume.image.path
         start = np.array(corner)

@@ -11,7 +11,7 @@ from fisbe_train.data.crop import Crop, cut_crop, lattice
 from fisbe_train.data.index import SampleIndex
 from fisbe_train.data.normalization import Volume
 from fisbe_train.shapes import Shape
-from fisbe_train.storage.images import RecentChunks
+from fisbe_train.storage.images import Image, RecentChunks
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Source:
     index: SampleIndex
     partly: bool
     share: float
+    labeled: Image | None = None
 
 
 class CropSampler:
@@ -65,5 +66,11 @@ class CropSampler:
             points = augmentation.move(points, rng)
         points = points + self.centers.draw(source.index, rng)[:, None, None, None]
         return cut_crop(
-            source.volume, source.index, source.partly, points, self.shape, self._chunks
+            source.volume,
+            source.index,
+            source.partly,
+            points,
+            self.shape,
+            self._chunks,
+            source.labeled,
         )

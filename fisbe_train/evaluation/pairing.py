@@ -92,7 +92,7 @@ def _gather(paths: Sequence[str]) -> dict[str, Files]:
     return by_name(files for path in paths for files in find_files(path))
 
 
-def _predictions(paths: Sequence[str]) -> dict[str, Path]:
+def predictions_in(paths: Sequence[str]) -> dict[str, Path]:
     """Where `predict` wrote a sample in several formats, its zarr, which holds the overlaps."""
     found = [files for path in paths for files in find_files(path)]
     kept = (files for files in found if not _is_export(files.labels))
@@ -117,7 +117,7 @@ def _match(
         files = [existing(path) for path in paths]
         if set(map(sample_name, files)) != set(truths):
             return dict(zip(truths, files)), []
-    predictions = _predictions(paths)
+    predictions = predictions_in(paths)
     found = {name: path for name, path in predictions.items() if name in truths}
     unmatched = []
     plain = {without_role(name): name for name in truths} | {name: name for name in truths}

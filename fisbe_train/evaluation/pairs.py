@@ -1,5 +1,6 @@
 """Scoring a ground truth and a prediction that are stored as arrays."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,12 +11,14 @@ from fisbe_train import console
 from fisbe_train.errors import InputError
 from fisbe_train.instances import Instances
 from fisbe_train.metrics.scoring import Evaluation, Rules
+from fisbe_train.metrics.tally import Tally
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.axes import arranged, label_layout, spatial
 from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION, open_array
 from fisbe_train.storage.discovery import Files
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import read_dim_ids, read_instances, spatial_shape
+from fisbe_train.storage.metadata import VoxelSize
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,18 @@ class ArrayPair:
         )
         return cls.of(open_array(truth, truth_key, GROUND_TRUTH), predicted, ndim, axes)
 
-    def evaluate(self, partly: bool, rules: Rules, dim_ids: np.ndarray | None = None) -> Evaluation:
+    @property
+    def voxel_size(self) -> VoxelSize | None:
+        return self.truth.voxel_size or (self.prediction and self.prediction.voxel_size)
+
+    def evaluate(
+        self,
+        partly: bool,
+        rules: Rules,
+        dim_ids: np.ndarray | None = None,
+        more: Callable[[Instances, Instances], Tally] | None = None,
+    ) -> Evaluation:
+        """`more` gives the sums of further scores, from the ground truth and the prediction."""
         # The prediction comes first: a fault is likelier there.
         predicted = None if self.prediction is None else read_instances(self.prediction, self.ndim)
         truth = read_instances(self.truth, self.ndim)
@@ -75,7 +89,9 @@ class ArrayPair:
                 f"{rules.min_size} voxels or fewer, and are dropped. --min_size sets that."
             )
         dim_ids = read_dim_ids(self.truth) if dim_ids is None else dim_ids
-        return Evaluation(truth, predicted, partly, dim_ids, rules)
+        return Evaluation(
+            truth, predicted, partly, dim_ids, rules, more(truth, predicted) if more else None
+        )
 
 
 def _arranged_alike(arrays: list[Array], axes: str | None) -> list[Array]:

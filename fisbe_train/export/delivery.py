@@ -10,9 +10,10 @@ from fisbe_train.data.cache import stamp_of
 from fisbe_train.data.catalog import Sample
 from fisbe_train.export.formats import FORMATS, Format
 from fisbe_train.export.swc import FISBE_VOXEL_SIZE
+from fisbe_train.fragment_graph import graph_of
 from fisbe_train.instances import Instances
 from fisbe_train.storage.files import check_apart, check_free
-from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.writing import write_prediction
 
 
 @dataclass
@@ -23,15 +24,15 @@ class Delivery:
         out: Their folder.
         formats: Keys of `FORMATS`.
         recipe: Text that differs whenever the model or its settings do.
-        voxel_size: The user's, which wins over the images' own.
         min_size: Instances of this many voxels or fewer are left out.
+        save_graph: Whether the zarr gets the fragment graph too.
     """
 
     out: Path
     formats: Sequence[str]
     recipe: str
-    voxel_size: VoxelSize | None = None
     min_size: int = 0
+    save_graph: bool = False
     _origins: dict[str, str] = field(default_factory=dict)
     _done: set[Path] = field(default_factory=set)
 
@@ -49,7 +50,7 @@ class Delivery:
         wanted = [path for each in paths.values() for path in each if path not in self._done]
         check_free(self.out, [path.name for path in wanted], overwrite)
         pending = [sample for sample in samples if paths[sample.name].keys() - self._done]
-        unsized = [sample for sample in pending if not self._size(sample)]
+        unsized = [sample for sample in pending if not sample.image.voxel_size]
         if unsized and "swc" in self.formats:
             more = f", nor do {len(unsized) - 1} more images" * (len(unsized) > 1)
             console.warn(
@@ -62,24 +63,28 @@ class Delivery:
         """Write what is missing, and return the instances that are in it."""
         kept = instances.larger_than(self.min_size)
         for path, kind in self._paths(sample).items():
-            if path not in self._done:
-                kind.write(path, kept, self._size(sample), self._origins[sample.name])
+            arguments = (path, kept, sample.image.voxel_size, self._origins[sample.name])
+            if path in self._done:
+                continue
+            if self.save_graph and kind is FORMATS["zarr"]:
+                write_prediction(*arguments, graph_of(instances))
+            else:
+                kind.write(*arguments)
         return kept
 
     def _paths(self, sample: Sample) -> dict[Path, Format]:
         kinds = (FORMATS[name] for name in self.formats)
         return {self.out / f"{sample.name}{kind.ending}": kind for kind in kinds}
 
-    def _size(self, sample: Sample) -> VoxelSize | None:
-        return self.voxel_size or sample.image.voxel_size
-
     def _origin(self, sample: Sample) -> str:
         image = sample.image
         parts = (
             self.recipe,
             self.min_size,
-            self._size(sample),
+            self.save_graph,
+            image.voxel_size,
             image.reading,
             stamp_of(image.path),
+            image.mask and (image.mask.key, stamp_of(image.mask.path)),
         )
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]

@@ -6,6 +6,10 @@ from itertools import product
 
 import numpy as np
 
+from fisbe_train.data.normalization import Volume
+from fisbe_train.data.pooling import PooledVolume
+from fisbe_train.storage.images import Image
+
 _EDGE, _GROWTH = 1, 3  # in voxels, and in cells
 
 Bounds = tuple[np.ndarray, np.ndarray]  # a box's first cell, and the one past its last
@@ -17,6 +21,12 @@ class Occupancy:
 
     cells: np.ndarray
     side: int
+
+    @classmethod
+    def of_mask(cls, mask: Image, side: int = 8) -> "Occupancy":
+        """The cells in which a mask has any voxel above 0."""
+        pooled = PooledVolume(Volume(mask, 1e-6), side)
+        return cls(pooled.read((0, 0, 0), pooled.shape)[0] > 0, side)
 
     def around(self, corner: Sequence[int], shape: Sequence[int]) -> np.ndarray:
         """The cells that a box of voxels touches."""

@@ -55,6 +55,7 @@ class Tiling:
         stride: Tiles step by a multiple of the network's total pooling, or seams would show.
         shrink: Whether the network takes inputs that are smaller by a multiple of `stride`.
         features: The network's output channels.
+        context: The part of the margin whose output is handed on with a tile's own.
     """
 
     size: Shape
@@ -62,9 +63,17 @@ class Tiling:
     stride: Shape
     shrink: bool
     features: int
+    context: Shape = (0, 0, 0)
 
     @classmethod
-    def of(cls, network: nn.Module, channels: int, size: Size, halo: Size | None = None) -> Tiling:
+    def of(
+        cls,
+        network: nn.Module,
+        channels: int,
+        size: Size,
+        halo: Size | None = None,
+        context: Shape = (0, 0, 0),
+    ) -> Tiling:
         """Work out the tiling of a network, which may give its total pooling as `total_stride`.
 
         Args:
@@ -73,19 +82,21 @@ class Tiling:
             size: The input's size.
             halo: Voxels to discard at each side of the output. Default: none for a network with
                 valid padding, and 16 for a padded one, whose borders are unreliable.
+            context: Voxels of reliable output to hand on around each tile.
         """
         shape = as_shape(size, "model.tile_size")
         geometry = probe(network, channels, shape, "model.tile_size")
         if halo is None:
             halo = 0 if any(geometry.trim) else min(_HALO_IF_PADDED, min(shape) // 4)
-        z, y, x = np.add(geometry.trim, as_shape(halo, "model.tile_halo", 0)).tolist()
+        z, y, x = np.sum([geometry.trim, as_shape(halo, "model.tile_halo", 0), context], 0).tolist()
         known = getattr(network, "total_stride", None)
         stride = as_shape(known or _STRIDE_IF_UNKNOWN, "total_stride")
-        tiling = cls(shape, (z, y, x), stride, known is not None, geometry.features)
+        tiling = cls(shape, (z, y, x), stride, known is not None, geometry.features, context)
         if tiling.step.min() < 1:
+            setting = "context" if any(context) else "tile_halo"
             raise InputError(
                 f"A tile of {shape} is all margin, which is {tiling.margin} on each side. "
-                "Raise model.tile_size, or lower model.tile_halo."
+                f"Raise model.tile_size, or lower model.{setting}."
             )
         return tiling
 
@@ -128,7 +139,7 @@ def run_tiled(
     keep: Callable[[Tile, torch.Tensor], Any] | None = None,
     occupancy: Occupancy | None = None,
 ) -> Iterator[tuple[Tile, Any]]:
-    """Yield each tile with the network's (features, *tile.shape) output there.
+    """Yield each tile with the network's (features, *tile.shape) output there, and in its context.
 
     The next tile is read and decompressed while the network runs. Under `predict --workers`, the
     tiles may be run by other processes.
@@ -164,7 +175,8 @@ class _NetworkPass(TileWork):
     def compute(self, tile: Tile, data: np.ndarray) -> Any:
         output = self.network(torch.from_numpy(data)[None].to(self.device))[0]
         start = self.tiling.margin - np.subtract(tile.input_shape, output.shape[1:]) // 2
-        output = output[:, *map(slice, start.tolist(), (start + tile.shape).tolist())]
+        low, high = start - self.tiling.context, start + tile.shape + self.tiling.context
+        output = output[:, *map(slice, low.tolist(), high.tolist())]
         return self.keep(tile, output) if self.keep else output
 
     def move_to(self, device: torch.device) -> None:

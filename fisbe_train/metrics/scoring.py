@@ -1,7 +1,7 @@
 """Scoring one sample, by section 3.1 of the FISBe paper, and pooling the samples."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import get_args
 
@@ -72,6 +72,7 @@ class Evaluation:
         partly: Whether the sample is partly labeled.
         dim_ids: The ids of the dim neurons.
         rules: How to score.
+        extra: The sums of any further scores.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Evaluation:
         partly: bool = False,
         dim_ids: Sequence[int] | np.ndarray = (),
         rules: Rules = BENCHMARK,
+        extra: Tally | None = None,
     ) -> None:
         if truth.shape != predicted.shape:
             raise InputError(
@@ -91,7 +93,7 @@ class Evaluation:
         if rules.foreground_only:
             inside = np.isin(predicted.voxels, truth.voxels)
             predicted = predicted.keep_voxels(inside).larger_than(0)
-        self.partly, self.rules = partly, rules
+        self.partly, self.rules, self.extra = partly, rules, extra or Tally()
         self.comparison = Comparison(truth, predicted, rules.criterion)
 
         overlapping = np.zeros(len(truth), bool)
@@ -121,7 +123,8 @@ class Evaluation:
     def tally(self) -> Tally:
         comparison = self.comparison
         matches = [self.matches(threshold) for threshold in THRESHOLDS]
-        return Tally(
+        return replace(
+            self.extra,
             samples=1,
             neurons=len(comparison.truth),
             predictions=len(comparison.predicted),

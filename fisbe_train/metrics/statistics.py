@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fisbe_train.metrics.tally import HEADLINE, SETS, Tally
+from fisbe_train.metrics.tally import EXTRAS, HEADLINE, SETS, Tally
 
 STABILITY_FORMAT = 1
 _RESAMPLES = 2000
@@ -46,8 +46,8 @@ def stability(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     for name in SETS:
         result[name] = None
         if all(run[name] for run in runs):
-            keys = (*HEADLINE, "avAP")
-            result[name] = {key: _spread([run[name][key] for run in runs]) for key in keys}
+            keys = (*HEADLINE, "avAP", *(key for key in EXTRAS if key in runs[0][name]))
+            result[name] = {key: _spread([run[name].get(key) for run in runs]) for key in keys}
     return result
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -14,10 +14,21 @@ AP_THRESHOLDS = THRESHOLDS[4:]
 HEADLINE = (
     "S", "avF1", "C", "FS", "FM", "clDice_TP", "tp", "C_dim", "tp_dim", "C_ovlp", "tp_ovlp",
 )  # fmt: skip
-COUNTS = ("FS", "FM")  # of errors: for these alone, less is better
+# Those of electron microscopy, which a result has only on request.
+EXTRAS = (
+    "voi_split", "voi_merge", "voi_sum", "erl", "erl_share",
+    "mcm", "mcm_splits", "mcm_merges", "mcm_lost",
+)  # fmt: skip
+COUNTS = ("FS", "FM", "mcm", "mcm_splits", "mcm_merges")
+LOWER_IS_BETTER = (*COUNTS, "voi_split", "voi_merge", "voi_sum", "mcm_lost")
 SETS = ("combined", "completely", "partly")
 
 Scores = dict[str, Any]
+
+
+def keys_of(scores: Mapping[str, Any]) -> list[str]:
+    """The scores that tables show."""
+    return [key for key in (*HEADLINE, *EXTRAS) if key in scores]
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,16 @@ class Tally:
     ovlp_neurons: float = 0
     ovlp_coverage: float = 0
     ovlp_matched: float = 0
+    voi_samples: float = 0
+    voi_split: float = 0
+    voi_merge: float = 0
+    erl_samples: float = 0
+    erl: float = 0
+    erl_share: float = 0
+    mcm_samples: float = 0
+    mcm_splits: float = 0
+    mcm_merges: float = 0
+    mcm_lost: float = 0
     true_positives: np.ndarray = field(default_factory=lambda: np.zeros(len(THRESHOLDS)))
     false_positives: np.ndarray = field(default_factory=lambda: np.zeros(len(THRESHOLDS)))
 
@@ -75,11 +96,26 @@ class Tally:
             "C_ovlp": _share(self.ovlp_coverage, self.ovlp_neurons),
             "tp_ovlp": _share(self.ovlp_matched, self.ovlp_neurons),
             "avAP": _mean(by_threshold[str(threshold)]["AP"] for threshold in AP_THRESHOLDS),
+            **self.extra_scores(),
             "n_samples": round(self.samples),
             "n_neurons": round(self.neurons),
             "n_predictions": round(self.predictions),
             "thresholds": by_threshold,
         }
+
+    def extra_scores(self) -> Scores:
+        """Edits are summed over the samples, and the others are their mean."""
+        found: Scores = {}
+        if count := self.voi_samples:
+            split, merge = self.voi_split / count, self.voi_merge / count
+            found |= {"voi_split": split, "voi_merge": merge, "voi_sum": split + merge}
+        if count := self.erl_samples:
+            found |= {"erl": self.erl / count, "erl_share": self.erl_share / count}
+        if count := self.mcm_samples:
+            splits, merges = round(self.mcm_splits), round(self.mcm_merges)
+            found |= {"mcm": splits + merges, "mcm_splits": splits, "mcm_merges": merges}
+            found["mcm_lost"] = self.mcm_lost / count
+        return found
 
 
 def set_scores(completely: Tally, partly: Tally) -> dict[str, Scores | None]:

@@ -9,7 +9,7 @@ from torchmetrics import Metric
 
 from fisbe_train.instances import Instances
 from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
-from fisbe_train.metrics.tally import HEADLINE, Tally, set_scores
+from fisbe_train.metrics.tally import Tally, keys_of, set_scores
 
 # The state is fixed-point: its sum does not depend on which rank scored which sample, and it
 # needs no float64 on the device.
@@ -58,6 +58,6 @@ class FisbeScores(Metric):
         return {
             key if name == "combined" else f"{name}/{key}": torch.tensor(float(scores[key]))
             for name, scores in sets.items()
-            for key in HEADLINE
+            for key in keys_of(scores or {})
             if scores and scores[key] is not None
         }

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 
 from fisbe_train.metrics.scoring import BENCHMARK
-from fisbe_train.metrics.tally import F1_THRESHOLDS, HEADLINE
+from fisbe_train.metrics.tally import F1_THRESHOLDS, keys_of
 from fisbe_train.reports import published
 from fisbe_train.reports.pictures import MARKS
 from fisbe_train.reports.tables import present_sets, show
@@ -39,7 +39,7 @@ def write_page(path: Path, metrics: Mapping[str, Any], samples: Mapping[str, Any
         sets=sets,
         samples=samples,
         curves=curves,
-        keys=HEADLINE,
+        keys=keys_of(metrics["combined"]),
         thresholds=F1_THRESHOLDS,
         published=published,
         by_benchmark_rules=metrics["rules"] == asdict(BENCHMARK),

@@ -1,8 +1,10 @@
 """A method's rows of the FISBe paper's table, from `stability.json`."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
+from fisbe_train.metrics.tally import EXTRAS
 from fisbe_train.reports.tables import present_sets, show
 
 # In the paper's order, with its headings.
@@ -21,25 +23,36 @@ _COLUMNS = {
 }
 
 
+def _columns(result: Mapping[str, Any]) -> dict[str, str]:
+    extras = (key for key in EXTRAS if key in result["combined"])
+    return _COLUMNS | {key: re.sub("_(.*)", r"_{\1}", key) for key in extras}
+
+
 def _rows(method: str, result: Mapping[str, Any]) -> list[list[str]]:
     return [
-        [method, name, *(show(key, scores[key]) for key in _COLUMNS)]
+        [method, name, *(show(key, scores.get(key)) for key in _columns(result))]
         for name, scores in present_sets(result).items()
     ]
 
 
 def markdown_table(method: str, result: Mapping[str, Any]) -> str:
-    rule = ["---"] * 2 + ["---:"] * len(_COLUMNS)
-    rows = [["method", "set", *_COLUMNS], rule, *_rows(method, result)]
+    rule = ["---"] * 2 + ["---:"] * len(_columns(result))
+    rows = [["method", "set", *_columns(result)], rule, *_rows(method, result)]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
 def latex_table(method: str, result: Mapping[str, Any]) -> str:
     """A `tabular` that needs no package."""
-    header = ["Method", "Set", *(f"${heading}$" for heading in _COLUMNS.values())]
+    header = ["Method", "Set", *(f"${heading}$" for heading in _columns(result).values())]
     first, *rest = (
         " & ".join(row) + r" \\" for row in [header, *_rows(method.replace("_", r"\_"), result)]
     )
-    lines = [rf"\begin{{tabular}}{{ll{'r' * len(_COLUMNS)}}}", r"\hline", first, r"\hline", *rest]
+    lines = [
+        rf"\begin{{tabular}}{{ll{'r' * (len(header) - 2)}}}",
+        r"\hline",
+        first,
+        r"\hline",
+        *rest,
+    ]
     text = "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
     return text.replace("±", r"$\pm$").replace("–", "--")

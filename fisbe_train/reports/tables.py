@@ -11,7 +11,7 @@ from rich import box
 from rich.table import Table
 
 from fisbe_train import console
-from fisbe_train.metrics.tally import COUNTS, HEADLINE, SETS, Scores
+from fisbe_train.metrics.tally import COUNTS, SETS, Scores, keys_of
 from fisbe_train.storage.files import write_text
 
 # What a spreadsheet would run as a formula, or turn into a number or a date.
@@ -44,9 +44,9 @@ def print_scores(sets: Mapping[str, Any], title: str) -> None:
     table = Table("", box=box.SIMPLE_HEAD)
     for name in present:
         table.add_column(name, justify="right")
-    for key in HEADLINE:
-        cells = (show(key, scores[key]) for scores in present.values())
-        table.add_row(key, *cells, style="bold" if key == "S" else None)
+    for key in keys_of(sets["combined"]):
+        cells = (show(key, scores.get(key)) for scores in present.values())
+        table.add_row(key, *cells, style="bold" if key in ("S", "voi_sum") else None)
     if any(intervals := [scores.get("S_interval") for scores in present.values()]):
         table.add_row("S, 95 % interval", *(show("S", interval) for interval in intervals))
     console.say(f"\n{title}")

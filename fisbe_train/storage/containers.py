@@ -34,12 +34,14 @@ class Role:
         keys: Where it is looked for. The first is FISBe's.
         flag: The option that gives another key.
         alone: Whether a file's only array is taken for it, whatever its key.
+        is_table: Whether it is a list of rows, and no volume, so that its side may be any length.
     """
 
     name: str
     keys: tuple[str, ...]
     flag: str
     alone: bool = True
+    is_table: bool = False
 
     @property
     def usual_key(self) -> str:
@@ -49,6 +51,7 @@ class Role:
 IMAGE = Role("image", ("volumes/raw", "raw", "image"), "--input_key")
 GROUND_TRUTH = Role("ground truth", ("volumes/gt_instances", "labels", "label", "gt"), "--gt_key")
 PREDICTION = Role("prediction", ("volumes/pred_instances",), "--pred_key")
+MASK = Role("mask", ("mask",), "--mask")
 
 
 def open_array(path: str | Path, key: str | None, role: Role) -> Array:
@@ -62,7 +65,10 @@ def open_array(path: str | Path, key: str | None, role: Role) -> Array:
             name = sample_name(path)
             raise Absent(f"{path} has no {role.name}. Put {name}_labels.tif beside it.")
         array = _open_tiff(path) if kind == "tiff" else _open_keyed(path, kind, key, role)
-        limits.check_array(array.source, array.shape, array.chunks, array.dtype.itemsize)
+        if role.is_table:
+            limits.check_table(array.source, array.shape)
+        else:
+            limits.check_array(array.source, array.shape, array.chunks, array.dtype.itemsize)
     return array
 
 

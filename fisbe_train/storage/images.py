@@ -13,7 +13,7 @@ from fisbe_train import limits
 from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import Array, Box
 from fisbe_train.storage.axes import arranged, checked_axes, image_layout
-from fisbe_train.storage.containers import IMAGE, Role, open_array
+from fisbe_train.storage.containers import IMAGE, MASK, Role, open_array
 
 ChunkCache = MutableMapping[tuple[Path, tuple[int, ...]], np.ndarray]
 
@@ -43,6 +43,7 @@ class Image:
         channels: The number of channels that are taken.
         shape: (Z, Y, X).
         voxel_size: Z, Y and X in micrometers, or None if the file does not say.
+        mask: If not None, an image of the same shape. Only where it is above 0 is segmented.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Image:
     ) -> None:
         self.path, self.key, self._role = Path(path).expanduser(), key, role
         stored = open_array(self.path, key, role)
-        if 0 in stored.shape or stored.dtype.kind not in "uif":
+        if 0 in stored.shape or stored.dtype.kind not in "uif" + "b" * (role.name == MASK.name):
             raise InputError(
                 f"{self.path}: an array of {stored.dtype} with shape {stored.shape} is no image. "
                 "Check the key."
@@ -78,6 +79,7 @@ class Image:
                 f"and {self.taken} are asked for. Set --channels, counting from 0."
             )
         self.channels = len(self.taken)
+        self.mask: Image | None = None
 
     @property
     def reading(self) -> str:
@@ -87,6 +89,8 @@ class Image:
     def close(self) -> None:
         """Let go of the file, as a process may have only so many open. Reading opens it again."""
         self._opened = None
+        if self.mask:
+            self.mask.close()
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process may have another working folder.

@@ -7,7 +7,7 @@ from numba import njit
 
 from fisbe_train import limits
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances
+from fisbe_train.instances import Instances, expand_runs
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.arrays import Array, Box
 
@@ -47,8 +47,7 @@ def read_instances(array: Array, ndim: int = 3) -> Instances:
         for ids in (label[first], layer[first] + 1, np.arange(1, len(first) + 1))
         if len(np.unique(ids)) == len(first)
     )
-    voxels = np.empty(length.sum(), np.int64)
-    _expand_runs(start.copy(), length.copy(), voxels)
+    voxels = expand_runs(start, length)
     return Instances.from_sizes(shape, voxels, np.add.reduceat(length, first), ids)
 
 
@@ -137,12 +136,3 @@ def _find_runs(rows: np.ndarray, runs: np.ndarray) -> int:
                     runs[count, 2], runs[count, 3] = start, x - start
                 count += 1
     return count
-
-
-@njit(cache=True, nogil=True)
-def _expand_runs(starts: np.ndarray, lengths: np.ndarray, voxels: np.ndarray) -> None:
-    at = 0
-    for run in range(len(starts)):
-        for step in range(lengths[run]):
-            voxels[at + step] = starts[run] + step
-        at += lengths[run]

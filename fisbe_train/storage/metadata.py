@@ -1,10 +1,12 @@
 """Axes and voxel sizes, as the various tools record them beside an array."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from math import isfinite
 from typing import Any
+
+from fisbe_train.errors import InputError
 
 VoxelSize = tuple[float, float, float]
 
@@ -17,6 +19,16 @@ _MICROMETERS = {
 }
 # Metadata of an unexpected shape is as good as none.
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ZeroDivisionError)
+
+
+def checked_voxel_size(given: Sequence[float] | None) -> VoxelSize | None:
+    """The user's: one size, or Z, Y and X."""
+    if given is None:
+        return None
+    if len(given) not in (1, 3) or not all(0 < size < 1e6 for size in given):
+        raise InputError(f"--voxel_size is {given}. Give one positive size in µm, or Z Y X.")
+    z, y, x = list(given) * (3 // len(given))
+    return z, y, x
 
 
 def letters(names: Iterable[Any]) -> str:

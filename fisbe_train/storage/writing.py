@@ -1,6 +1,7 @@
 """Writing predictions and samples as FISBe stores its own: zarr format 2, blosc-zstd."""
 
 from collections.abc import Sequence
+from math import prod
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,10 +9,12 @@ import numpy as np
 import zarr
 from numcodecs import Blosc
 
+from fisbe_train.fragment_graph import FragmentGraph
 from fisbe_train.instances import Instances
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION
 from fisbe_train.storage.files import replacing
+from fisbe_train.storage.graphs import FRAGMENTS, write_edges
 from fisbe_train.storage.layers import assign_layers
 from fisbe_train.storage.metadata import VoxelSize
 
@@ -29,6 +32,7 @@ def write_prediction(
     instances: Instances,
     voxel_size: VoxelSize | None = None,
     origin: str | None = None,
+    graph: FragmentGraph | None = None,
 ) -> None:
     """Write `volumes/pred_instances`, (layers, Z, Y, X). Each instance lies whole in one layer."""
     with replacing(Path(path)) as partial:
@@ -37,6 +41,10 @@ def write_prediction(
         array = _write_layers(group, PREDICTION.usual_key, instances, assign_layers(instances))
         if voxel_size:
             array.attrs["element_size_um"] = list(voxel_size)
+        if graph is not None:
+            fragments = graph.fragments.instances()
+            _write_layers(group, FRAGMENTS, fragments, np.zeros(len(fragments), int))
+            write_edges(group, graph)
 
 
 def write_sample(path: Path, raw: np.ndarray, neurons: Instances, dim_ids: Sequence[int]) -> None:
@@ -86,7 +94,11 @@ def write_voxels(array: Any, where: np.ndarray, values: np.ndarray) -> None:
 def _write_layers(group: zarr.Group, key: str, instances: Instances, layers: np.ndarray) -> Any:
     dtype = np.min_scalar_type(instances.ids.max(initial=0))
     array = create_array(group, key, (int(layers.max(initial=0)) + 1, *instances.shape), dtype)
-    owners = instances.owners()
-    where = np.stack([layers[owners], *np.unravel_index(instances.voxels, instances.shape)])
-    write_voxels(array, where, instances.ids[owners])
+    plane = prod(instances.shape[1:])
+    for z in range(0, instances.shape[0], _CHUNK):  # in slabs, as a dense volume is all voxels
+        voxels = instances.voxels
+        entries = np.flatnonzero((voxels >= z * plane) & (voxels < (z + _CHUNK) * plane))
+        owners = np.searchsorted(instances.offsets, entries, "right") - 1
+        where = np.stack([layers[owners], *np.unravel_index(voxels[entries], instances.shape)])
+        write_voxels(array, where, instances.ids[owners])
     return array

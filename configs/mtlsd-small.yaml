@@ -1,0 +1,5 @@
+# A small mtlsd.yaml.
+extends: affinities-small.yaml
+model:
+  init_args:
+    descriptors: multitask

@@ -1,0 +1,87 @@
+"""The min-cut metric (Sheridan et al. 2023, supplement B): the edits that a proofreader needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
+
+from fisbe_train.fragment_graph import FragmentGraph
+from fisbe_train.metrics.skeletons import Skeletons
+
+_CAPACITY = 1000  # of an edge with affinity 1. The solver takes whole numbers
+
+
+@dataclass(frozen=True)
+class Edits:
+    """Min-cuts and merges, and the share of the nodes that no such edit can put right."""
+
+    splits: int
+    merges: int
+    lost: float
+
+
+def min_cut_edits(skeletons: Skeletons, graph: FragmentGraph) -> Edits:
+    """Cut each segment until it holds one neuron. Then count the merges that make neurons whole."""
+    fragments = graph.fragments.at(skeletons.voxels)
+    kept = _reachable(fragments, skeletons.neurons)
+    fragments, neurons, points = fragments[kept], skeletons.neurons[kept], skeletons.points[kept]
+    merged = graph.affinities > graph.threshold
+    capacities = np.maximum(1, np.round(_CAPACITY * graph.affinities[merged])).astype(np.int32)
+    network = sparse.csr_array((capacities, tuple(graph.edges[merged].T)), (len(graph),) * 2)
+
+    # Each task is a part of the graph, the nodes in it, and their fragments' numbers there.
+    tasks, splits, pieces = [(network + network.T, np.arange(len(fragments)), fragments)], 0, 0
+    while tasks:
+        network, nodes, places = tasks.pop()
+        segments = csgraph.connected_components(network, directed=False)[1]
+        for own in _groups(segments[places]):
+            if len(set(neurons[nodes[own]].tolist())) == 1:
+                pieces += 1
+                continue
+            members = np.flatnonzero(segments == segments[places[own[0]]])
+            within = np.searchsorted(members, places[own])
+            source, sink = within[_closest_pair(points[nodes[own]], neurons[nodes[own]])]
+            tasks.append((_cut(network[members][:, members], source, sink), nodes[own], within))
+            splits += 1
+    return Edits(splits, pieces - len(np.unique(neurons)), 1 - float(kept.mean()))
+
+
+def _reachable(fragments: np.ndarray, neurons: np.ndarray) -> np.ndarray:
+    """(N,) bool. No cut divides a fragment, so it is left to the neuron with most nodes in it."""
+    pairs, which, counts = np.unique(
+        np.stack([fragments, neurons], axis=1), axis=0, return_inverse=True, return_counts=True
+    )
+    order = np.argsort(-counts, stable=True)
+    winners = order[np.unique(pairs[order, 0], return_index=True)[1]]
+    return np.isin(which.ravel(), winners) & (fragments >= 0)
+
+
+def _groups(labels: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(labels, stable=True)
+    return np.split(order, np.unique(labels[order], return_index=True)[1])[1:]
+
+
+def _closest_pair(points: np.ndarray, neurons: np.ndarray) -> list[int]:
+    """Of nodes in different neurons."""
+    candidates = []
+    for neuron in np.unique(neurons)[:-1]:
+        own, later = np.flatnonzero(neurons == neuron), np.flatnonzero(neurons > neuron)
+        apart, nearest = KDTree(points[own]).query(points[later])
+        at = apart.argmin()
+        candidates.append((apart[at], own[nearest[at]], later[at]))
+    return list(min(candidates)[1:])
+
+
+def _cut(network: sparse.csr_array, source: int, sink: int) -> sparse.csr_array:
+    """The graph without the edges of a minimum cut."""
+    network.indices, network.indptr = (
+        a.astype(np.int32) for a in (network.indices, network.indptr)
+    )
+    spare = network - csgraph.maximum_flow(network, int(source), int(sink)).flow
+    is_near = np.zeros(network.shape[0], bool)
+    is_near[csgraph.breadth_first_order(spare > 0, source, return_predecessors=False)] = True
+    edges = network.tocoo()
+    kept = is_near[edges.row] == is_near[edges.col]
+    return sparse.csr_array((edges.data[kept], (edges.row[kept], edges.col[kept])), network.shape)

@@ -1,0 +1,112 @@
+"""The true neurons as graphs of nodes: from SWC files, or from their voxels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fisbe_train.components import connected_components
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances, find_sorted
+from fisbe_train.storage.discovery import is_litter, without_role
+from fisbe_train.storage.text import read_text
+from fisbe_train.thinning import skeletonize
+from fisbe_train.trees import build_tree
+
+
+@dataclass(frozen=True)
+class Skeletons:
+    """The nodes that lie in a volume, and the edges between them.
+
+    Attributes:
+        points: (N, 3) z, y and x, in the unit of the voxel size.
+        voxels: (N,) the flat index of the voxel under each.
+        neurons: (N,) the neuron of each, counted from 0.
+        edges: (E, 2).
+    """
+
+    points: np.ndarray
+    voxels: np.ndarray
+    neurons: np.ndarray
+    edges: np.ndarray
+
+    @classmethod
+    def of_trees(
+        cls,
+        trees: Iterable[tuple[np.ndarray, np.ndarray]],
+        shape: Sequence[int],
+        voxel_size: Sequence[float],
+    ) -> Skeletons:
+        """From each neuron's (n, 3) points and (n,) parents. What lies outside is cut off."""
+        parts = [(np.empty((0, 3)), np.empty(0, np.int64)), *trees]
+        sizes = [len(parents) for _, parents in parts]
+        points, parents = map(np.concatenate, zip(*parts))
+        above = parents + np.repeat(np.cumsum(sizes) - sizes, sizes)
+        edges = np.stack([np.arange(len(points)), above], axis=1)[parents >= 0]
+        indices = np.round(points / voxel_size)
+        inside = ((indices >= 0) & (indices < shape)).all(axis=1)
+        return cls(
+            points[inside],
+            np.ravel_multi_index(tuple(indices[inside].astype(np.int64).T), tuple(shape)),
+            np.repeat(np.arange(len(parts)) - 1, sizes)[inside],
+            (np.cumsum(inside) - 1)[edges[inside[edges].all(axis=1)]],
+        )
+
+    @classmethod
+    def of_neurons(cls, truth: Instances, voxel_size: Sequence[float], min_size: int) -> Skeletons:
+        """Specks of `min_size` voxels or fewer get none: any segment over one would be a merge."""
+        bodies = (connected_components(truth.shape, each).larger_than(min_size) for each in truth)
+        kept = Instances.from_voxels(truth.shape, (each.voxels for each in bodies)).larger_than(0)
+        trees = (
+            build_tree(truth.shape, voxels, skeleton, np.array(voxel_size))
+            for voxels, skeleton in zip(kept, skeletonize(kept))
+        )
+        return cls.of_trees(((t.points, t.parents) for t in trees), truth.shape, voxel_size)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.linalg.norm(self.points[self.edges[:, 0]] - self.points[self.edges[:, 1]], axis=1)
+
+
+def swc_files(path: Path) -> list[Path]:
+    found = [path] if path.is_file() else sorted(path.iterdir())
+    return [each for each in found if each.suffix.lower() == ".swc" and not is_litter(each.name)]
+
+
+def swc_files_of(path: Path, sample: str, is_alone: bool) -> list[Path]:
+    """Those in the folder `SAMPLE_swc` or `SAMPLE`. For one sample alone, also those at `path`."""
+    folders = [path / f"{n}{end}" for n in (sample, without_role(sample)) for end in ("_swc", "")]
+    for place in [*filter(Path.is_dir, folders), *[path] * is_alone]:
+        if files := swc_files(place):
+            return files
+    raise InputError(
+        f"{path} has no skeletons of {sample}. Put one .swc file for each neuron in {folders[0]}."
+    )
+
+
+def read_swc(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 3) z, y and x, and (N,) each node's parent among them, or −1."""
+    rows = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        if not (cells := line.partition("#")[0].replace(",", " ").split()[:7]):
+            continue
+        try:
+            rows.append([float(cells[at]) for at in (0, 4, 3, 2, 6)])
+        except (ValueError, IndexError):
+            rows.append([np.nan])
+        if not np.isfinite(rows[-1]).all():
+            raise InputError(
+                f"{path}, line {number}, is no SWC node. Give id, type, x, y, z, radius and parent."
+            )
+    table = np.array(rows).reshape(-1, 5)
+    table = table[np.argsort(table[:, 0])]
+    ids, wanted = table[:, 0], table[:, 4]
+    parents = find_sorted(ids, wanted)
+    if len(twice := ids[1:][np.diff(ids) == 0]):
+        raise InputError(f"{path} has node {twice[0]:g} twice. Give each node its own id.")
+    if len(absent := wanted[(parents < 0) & (wanted > 0)]):
+        raise InputError(f"{path} lacks the parent {absent[0]:g}. Give −1 for a root's parent.")
+    return table[:, 1:4], parents

@@ -1,0 +1,6 @@
+"""Affinities and local shape descriptors (Sheridan et al., Nature Methods 2023)."""
+
+from .descriptors import shape_descriptors
+from .model import Affinities
+
+__all__ = ["Affinities", "shape_descriptors"]

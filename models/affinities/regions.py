@@ -1,0 +1,166 @@
+"""The region graph, built block by block, and its agglomeration.
+
+A block's affinities are dropped as soon as its fragments are known. What stays of them is a
+histogram for each two fragments that touch. So blocks can be far apart, on a cluster, and yet the
+agglomeration sees the whole volume at once.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from fisbe_train.fragment_graph import Agglomerated, FragmentGraph, Runs
+from fisbe_train.inference.stitching import Foreground
+from fisbe_train.inference.tiling import Tile
+from fisbe_train.shapes import Shape
+from fisbe_train.storage.images import Image
+
+from ..merging import components, merge_by_mean, merge_by_quantile
+from .watershed import Watershed, overlapping
+
+_BINS = 32
+
+
+@dataclass(frozen=True)
+class Contacts:
+    """(E, 2) fragments that touch; the (E, bins) histogram and (E,) sum of the affinities there."""
+
+    edges: np.ndarray
+    histograms: np.ndarray
+    totals: np.ndarray
+
+    @classmethod
+    def of(cls, a: np.ndarray, b: np.ndarray, affinities: np.ndarray) -> "Contacts":
+        """From the fragments at the ends of single affinities. −1 is no fragment."""
+        kept = (a >= 0) & (b >= 0) & (a != b)
+        edges, which = _distinct(np.stack([a[kept], b[kept]], axis=1))
+        values = affinities[kept].astype(np.float32)
+        bins = which * _BINS + np.clip((values * _BINS).astype(int), 0, _BINS - 1)
+        histograms = np.bincount(bins, minlength=len(edges) * _BINS).reshape(-1, _BINS)
+        return cls(edges, histograms.astype(np.float32), np.bincount(which, values, len(edges)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Contacts"]) -> "Contacts":
+        edges, which = _distinct(np.concatenate([part.edges for part in parts]))
+        ones = (np.ones(len(which), np.float32), (which, np.arange(len(which))))
+        adding = sparse.csr_array(ones, (len(edges), len(which)))
+        histograms = adding @ np.concatenate([part.histograms for part in parts])
+        return cls(edges, histograms, adding @ np.concatenate([part.totals for part in parts]))
+
+
+def _distinct(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    a, b = pairs.T.astype(np.int64)
+    keys, which = np.unique(np.minimum(a, b) << 32 | np.maximum(a, b), return_inverse=True)
+    return np.stack([keys >> 32, keys & 2**32 - 1], axis=1), which
+
+
+@dataclass(frozen=True)
+class RegionGraph:
+    fragments: Runs
+    contacts: Contacts
+
+
+@dataclass(frozen=True)
+class Block:
+    """One block's fragments, counted from 0.
+
+    Attributes:
+        runs: The starts in the volume, the lengths and the fragments of its stretches along x.
+        contacts: Those within it.
+        leaving: For each affinity that leads out of it: the fragment, the voxel there, the value.
+    """
+
+    runs: tuple[np.ndarray, ...]
+    contacts: Contacts
+    leaving: tuple[np.ndarray, ...]
+
+
+def cut_block(
+    watershed: Watershed,
+    shape: tuple[int, ...],
+    context: Shape,
+    mask: Image | None,
+    tile: Tile,
+    output: torch.Tensor,
+) -> Block:
+    """`output` holds the affinities of the tile, and of `context` more voxels on each side."""
+    corner = np.array(tile.corner)
+    low = np.maximum(corner - context, 0)
+    high = np.minimum(corner + tile.shape + context, shape)
+    start = low - corner + context
+    affinities = output[:, *_box(start, start + high - low)].float().cpu().numpy()
+    wanted = mask.read(low.tolist(), (high - low).tolist())[0] > 0 if mask else None
+    own = _box(corner - low, corner - low + tile.shape)
+    fragments = watershed(affinities, wanted)[own]
+    is_present = np.bincount(fragments.ravel()) > 0
+    is_present[0] = False
+    fragments = (np.cumsum(is_present) - 1)[fragments]
+
+    within, leaving = [], []
+    for values, offset in zip(affinities[:, *own], watershed.offsets):
+        here, there = overlapping(tile.shape, offset)
+        differ = fragments[here] != fragments[there]
+        within.append((fragments[here][differ], fragments[there][differ], values[here][differ]))
+        leaves = fragments >= 0
+        leaves[here] = False
+        ends = np.argwhere(leaves) + corner + offset
+        is_in = ((ends >= 0) & (ends < shape)).all(axis=1)
+        voxels = np.ravel_multi_index(tuple(ends[is_in].T), shape)
+        leaving.append((fragments[leaves][is_in], voxels, values[leaves][is_in]))
+    contacts = Contacts.of(*map(np.concatenate, zip(*within)))
+    return Block(_runs(fragments, corner, shape), contacts, (*map(np.concatenate, zip(*leaving)),))
+
+
+def _box(low: np.ndarray, high: np.ndarray) -> tuple[slice, ...]:
+    return tuple(map(slice, low.tolist(), high.tolist()))
+
+
+def _runs(labels: np.ndarray, corner: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    is_first = np.ones(labels.shape, bool)
+    is_first[..., 1:] = labels[..., 1:] != labels[..., :-1]
+    first = np.flatnonzero(is_first)
+    lengths, found = np.diff(first, append=labels.size), labels.ravel()[first]
+    kept = found >= 0
+    points = np.unravel_index(first[kept], labels.shape) + corner[:, None]
+    return np.ravel_multi_index(tuple(points), shape), lengths[kept], found[kept]
+
+
+def stitch(
+    shape: tuple[int, ...], blocks: Iterable[Block], limit: Foreground | None = None
+) -> RegionGraph:
+    """Number the blocks' fragments through, and add the contacts between blocks."""
+    none = np.empty(0, np.int64)
+    runs, contacts, leaving = [(none, none, none)], [Contacts.of(none, none, none)], []
+    count = voxels = 0
+    for block in blocks:
+        starts, lengths, labels = block.runs
+        voxels += int(lengths.sum())
+        if limit is not None:
+            limit.check(voxels)
+        runs.append((starts, lengths, labels + count))
+        own = block.contacts
+        contacts.append(Contacts(own.edges + count, own.histograms, own.totals))
+        leaving.append((block.leaving[0] + count, *block.leaving[1:]))
+        count += int(labels.max(initial=-1)) + 1
+    fragments = Runs.ordered(shape, *map(np.concatenate, zip(*runs)))
+    contacts += [Contacts.of(a, fragments.at(ends), values) for a, ends, values in leaving]
+    return RegionGraph(fragments, Contacts.joined(contacts))
+
+
+def agglomerate(regions: RegionGraph, threshold: float, quantile: float | None) -> Agglomerated:
+    """Merge the two regions with the highest affinity between them, while it passes `threshold`.
+
+    That affinity is a `quantile` of all those where they touch, or else their mean.
+    """
+    fragments, contacts = regions.fragments, regions.contacts
+    count, edges = int(fragments.labels.max(initial=-1)) + 1, contacts.edges
+    if quantile is None:
+        levels = merge_by_mean(count, edges, contacts.totals, contacts.histograms.sum(axis=1), -1)
+    else:
+        levels = merge_by_quantile(count, edges, contacts.histograms, quantile, -1)
+    found = fragments.instances(components(count, edges[levels > threshold]))
+    graph = FragmentGraph(fragments, edges, levels, threshold)
+    return Agglomerated(found.shape, found.voxels, found.offsets, found.ids, graph)

@@ -1,0 +1,97 @@
+"""From a block's affinities to fragments, by a seeded watershed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from skimage.segmentation import watershed
+
+from fisbe_train.shapes import Shape
+from fisbe_train.storage.arrays import Box
+
+
+@dataclass(frozen=True)
+class Watershed:
+    """Floods from the places that are farthest from any boundary.
+
+    Attributes:
+        offsets: The steps of the affinities. Each leads to a voxel that touches.
+        spacing: The voxel's sides, in units of the shortest.
+        by_section: Make 2D fragments.
+        seed_distance: Seeds are the maxima within this many of those units.
+        boundary_threshold: Voxels with a lower mean affinity are boundary.
+        foreground_threshold: If given, voxels with no higher affinity stay background instead.
+    """
+
+    offsets: Sequence[Shape]
+    spacing: Sequence[float] = (1, 1, 1)
+    by_section: bool = False
+    seed_distance: int = 5
+    boundary_threshold: float = 0.5
+    foreground_threshold: float | None = None
+
+    def __call__(self, affinities: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
+        """(K, Z, Y, X) to (Z, Y, X) int32 fragments, which are 0 outside the bool `mask`."""
+        mask = np.ones(affinities.shape[1:], bool) if mask is None else mask
+        level = self._level(affinities)
+        if self.foreground_threshold is None:
+            interior = mask & (level > self.boundary_threshold)
+        else:
+            interior = mask = mask & (level > self.foreground_threshold)
+        fragments, count = np.zeros(mask.shape, np.int32), 0
+        for box in self._parts(mask):
+            found = self._flood(level[box], interior[box], mask[box])
+            fragments[box] = np.where(found > 0, found + count, 0)
+            count += found.max()
+        return fragments
+
+    def _level(self, affinities: np.ndarray) -> np.ndarray:
+        """Each voxel's mean affinity. A thin neurite has few neighbors, so there the highest."""
+        total, count = np.zeros((2, *affinities.shape[1:]), np.float32)
+        for values, offset in zip(affinities, self.offsets):
+            if offset[0] and self.by_section:
+                continue
+            here, there = overlapping(total.shape, offset)
+            for end in (here, there):
+                if self.foreground_threshold is None:
+                    total[end] += values[here]
+                    count[end] += 1
+                else:
+                    np.maximum(total[end], values[here], out=total[end])
+        return total / np.maximum(count, 1)
+
+    def _parts(self, mask: np.ndarray) -> Iterator[tuple[int | slice, ...]]:
+        for box in ndimage.find_objects(mask.view(np.uint8)):
+            around = tuple(slice(max(span.start - 1, 0), span.stop + 1) for span in box)
+            if self.by_section:
+                yield from ((z, *around[1:]) for z in range(box[0].start, box[0].stop))
+            else:
+                yield around
+
+    def _flood(self, level: np.ndarray, interior: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        spacing = np.array(self.spacing[-level.ndim :])
+        steps = max(np.count_nonzero(offset) for offset in self.offsets)
+        touching = ndimage.generate_binary_structure(level.ndim, steps)
+        depth = np.ones(level.shape)
+        if not interior.all():
+            depth = ndimage.distance_transform_edt(interior, spacing)
+        size = 2 * np.round(self.seed_distance / spacing).astype(int) + 1
+        is_seed = interior & (depth == ndimage.maximum_filter(depth, size))
+        # A thin neuron beside a thick one has no maximum of its own.
+        bodies, count = ndimage.label(interior, touching)
+        has_seed = np.bincount(bodies[is_seed], minlength=count + 1) > 0
+        seeds = ndimage.label(is_seed | (interior & ~has_seed[bodies]), touching)[0]
+        found = watershed(np.where(interior, -depth, 1 - level), seeds, touching, mask=mask)
+        if (dry := mask & (found == 0)).any():
+            found[dry] = ndimage.label(dry, touching)[0][dry] + found.max()
+        return found
+
+
+def overlapping(shape: Sequence[int], offset: Shape) -> tuple[Box, Box]:
+    """The voxels whose neighbor at `offset` is within `shape` too, and those neighbors."""
+    here, there = (
+        tuple(slice(max(-s, 0), max(side - max(s, 0), 0)) for side, s in zip(shape, steps))
+        for steps in (offset, [-step for step in offset])
+    )
+    return here, there
