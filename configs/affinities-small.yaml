@@ -12,7 +12,6 @@ model:
     sigma_voxels: 4
     tile_size: 152
     context: 8
-    quantile: null
 data:
   crop_size: 32
   batch_size: 2

@@ -12,7 +12,6 @@ model:
     schedule: decay
     tile_size: 80
     foreground_threshold: 0.4
-    overlap_threshold: 0.3
 data:
   crop_size: 24
   batch_size: 4

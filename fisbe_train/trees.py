@@ -12,9 +12,9 @@ from fisbe_train.instances import find_sorted
 
 _STEPS = np.array([step for step in product((-1, 0, 1), repeat=3) if step > (0, 0, 0)])
 _FACES = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
-# A voxel is out of the skeleton's reach beyond this many radii of its nearest node, plus voxels.
+# A voxel is out of the skeleton's reach beyond this many radii of every node, plus voxels.
 _REACH_RADII, _REACH_VOXELS = 2, 3
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 16
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def build_tree(
     Args:
         shape: The volume's.
         voxels: The instance's flat indices, ascending.
-        skeleton: Those that its thinning left.
+        skeleton: Those that its thinning left. With none, paths are traced from the thickest place.
         voxel_size: (3,) z, y and x.
     """
     indices = np.stack(np.unravel_index(voxels, shape), axis=1)
@@ -71,8 +71,7 @@ def _complete(
     central = graph.copy()  # paths along the middle cost least
     central.data /= np.repeat(radii, np.diff(graph.indptr)) * radii[graph.indices]
     for _ in range(_MOST_ROUNDS):
-        apart, _, nearest = _paths(graph, is_node)
-        excess = apart - _REACH_RADII * radii[nearest] - _REACH_VOXELS * voxel
+        excess = _beyond_reach(graph, is_node, _REACH_RADII * radii + _REACH_VOXELS * voxel)
         if not len(far := np.flatnonzero(excess > 0)):
             break
         before = _paths(central, is_node)[1]
@@ -81,6 +80,18 @@ def _complete(
             while not is_node[at]:
                 is_node[at], at = True, before[at]
     return np.flatnonzero(is_node)
+
+
+def _beyond_reach(graph: sparse.csr_array, is_node: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The least, over the nodes, of the distance from one less its reach."""
+    nodes, count, longest = np.flatnonzero(is_node), len(reach), 2 * reach.max()
+    # One more row leads to each node, and sooner to one that reaches farther.
+    data, indices = np.append(graph.data, longest - reach[nodes]), np.append(graph.indices, nodes)
+    rows = np.append(graph.indptr, len(data))
+    whole = sparse.csr_array(
+        (data, indices.astype(np.int32), rows.astype(np.int32)), (count + 1,) * 2
+    )
+    return csgraph.dijkstra(whole, False, count)[:count] - longest
 
 
 def _paths(graph: sparse.csr_array, is_start: np.ndarray) -> tuple[np.ndarray, ...]:

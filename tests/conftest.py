@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from fisbe_train.cli import main
 
-from helpers import TINY
+from helpers import TINY, cells, save
 
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -51,6 +51,17 @@ def root(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
     sizes = ["--size", 32, 36, 40, "--neurons", 3, "--train", 1, "--val", 1, "--test", 1]
     assert main(["simulate", "--out", folder, *sizes]) == 0
+    return folder
+
+
+@pytest.fixture(scope="session")
+def em(tmp_path_factory):
+    """Dense labels, with a one-channel image in a file beside them. Do not change it."""
+    folder = tmp_path_factory.mktemp("em")
+    for seed, split in enumerate(("train", "val", "test")):
+        labels, image = cells(seed)
+        save(folder / split / f"{split}-image.h5", image, "stack", {"element_size_um": [0.01] * 3})
+        save(folder / split / f"{split}-gt.h5", labels, "stack")
     return folder
 
 

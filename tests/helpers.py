@@ -90,3 +90,13 @@ def wandb_records(run, kind):
         lines = subprocess.run(command, capture_output=True, check=True, text=True).stdout
         records += [each[kind] for each in map(json.loads, lines.splitlines()) if kind in each]
     return records
+
+
+def cells(seed, shape=(16, 24, 28), count=6):
+    """A dense label volume with boundaries of 0, and an image in which those are dark."""
+    rng = np.random.default_rng(seed)
+    apart = np.indices(shape).T[..., None, :] - rng.random((count, 3)) * shape
+    labels = (apart**2).sum(axis=-1).argmin(axis=-1).T + 1
+    labels[ndimage.maximum_filter(labels, 2) != ndimage.minimum_filter(labels, 2)] = 0
+    image = ndimage.gaussian_filter(200.0 * (labels > 0), 0.6) + rng.normal(20, 8, shape)
+    return labels.astype(np.uint16), image.clip(0, 255).astype(np.uint8)

@@ -115,7 +115,7 @@ class _Run:
                 results.add_missing(pair.name, "It has no prediction.")
             arrays = _open(pair, options)
             image = image_beside(pair.truth, arrays.truth.shape[-arrays.ndim :], options.axes)
-            size = options.voxel_size or arrays.voxel_size or (image and image.voxel_size)
+            size = options.voxel_size or arrays.voxel_size or getattr(image, "voxel_size", None)
             more = partial(self._extra, pair, size)
             evaluation = arrays.evaluate(pair.partly, options.rules, more=more)
             results.add(pair.name, evaluation, image, draw=not options.no_pictures)

@@ -68,7 +68,7 @@ class ArrayPair:
 
     @property
     def voxel_size(self) -> VoxelSize | None:
-        return self.truth.voxel_size or (self.prediction and self.prediction.voxel_size)
+        return self.truth.voxel_size or getattr(self.prediction, "voxel_size", None)
 
     def evaluate(
         self,

@@ -10,11 +10,13 @@ import numpy as np
 
 from fisbe_train.components import connected_components
 from fisbe_train.errors import InputError
+from fisbe_train.fragment_graph import Runs
 from fisbe_train.instances import Instances, find_sorted
 from fisbe_train.storage.discovery import is_litter, without_role
 from fisbe_train.storage.text import read_text
-from fisbe_train.thinning import skeletonize
 from fisbe_train.trees import build_tree
+
+_CLEARANCE = 3  # in units of a voxel's shortest side
 
 
 @dataclass(frozen=True)
@@ -48,27 +50,44 @@ class Skeletons:
         edges = np.stack([np.arange(len(points)), above], axis=1)[parents >= 0]
         indices = np.round(points / voxel_size)
         inside = ((indices >= 0) & (indices < shape)).all(axis=1)
-        return cls(
-            points[inside],
-            np.ravel_multi_index(tuple(indices[inside].astype(np.int64).T), tuple(shape)),
-            np.repeat(np.arange(len(parts)) - 1, sizes)[inside],
-            (np.cumsum(inside) - 1)[edges[inside[edges].all(axis=1)]],
-        )
+        voxels = np.ravel_multi_index(tuple((indices.T * inside).astype(np.int64)), tuple(shape))
+        neurons = np.repeat(np.arange(len(parts)) - 1, sizes)
+        return cls(points, voxels, neurons, edges).keep(inside)
 
     @classmethod
     def of_neurons(cls, truth: Instances, voxel_size: Sequence[float], min_size: int) -> Skeletons:
-        """Specks of `min_size` voxels or fewer get none: any segment over one would be a merge."""
+        """Trace paths along the middle of the neurons, which do not overlap.
+
+        Thinning would not do: around each hole in a thick cell it leaves a whole shell.
+        One stray node makes a merge of a whole segment. So there is none in a speck of `min_size`
+        voxels or fewer, nor right beside another neuron, where a person would not have put one.
+        """
         bodies = (connected_components(truth.shape, each).larger_than(min_size) for each in truth)
         kept = Instances.from_voxels(truth.shape, (each.voxels for each in bodies)).larger_than(0)
-        trees = (
-            build_tree(truth.shape, voxels, skeleton, np.array(voxel_size))
-            for voxels, skeleton in zip(kept, skeletonize(kept))
-        )
-        return cls.of_trees(((t.points, t.parents) for t in trees), truth.shape, voxel_size)
+        trees = (build_tree(truth.shape, each, each[:0], np.array(voxel_size)) for each in kept)
+        found = cls.of_trees(((t.points, t.parents) for t in trees), truth.shape, voxel_size)
+        return found.keep(_is_clear(found.voxels, Runs.of(truth), np.array(voxel_size)))
+
+    def keep(self, kept: np.ndarray) -> Skeletons:
+        """The nodes where the (N,) bool `kept` is true, and the edges between those."""
+        edges = (np.cumsum(kept) - 1)[self.edges[kept[self.edges].all(axis=1)]]
+        return Skeletons(self.points[kept], self.voxels[kept], self.neurons[kept], edges)
 
     @property
     def lengths(self) -> np.ndarray:
         return np.linalg.norm(self.points[self.edges[:, 0]] - self.points[self.edges[:, 1]], axis=1)
+
+
+def _is_clear(voxels: np.ndarray, labels: Runs, voxel_size: np.ndarray) -> np.ndarray:
+    """(N,) bool: whether no other neuron lies within the clearance."""
+    steps = np.indices((2 * _CLEARANCE + 1,) * 3).reshape(3, -1).T - _CLEARANCE
+    steps = steps[np.linalg.norm(steps * voxel_size / voxel_size.min(), axis=1) <= _CLEARANCE]
+    points, own = np.array(np.unravel_index(voxels, labels.shape)), labels.at(voxels)
+    is_clear = np.ones(len(voxels), bool)
+    for step in steps:
+        there = labels.at(np.ravel_multi_index(points + step[:, None], labels.shape, mode="clip"))
+        is_clear &= (there < 0) | (there == own)
+    return is_clear
 
 
 def swc_files(path: Path) -> list[Path]:

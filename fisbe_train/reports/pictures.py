@@ -1,9 +1,14 @@
-"""Projections along z of an image, its ground truth, a prediction, and its errors."""
+"""Projections along z of an image, its ground truth, a prediction, and its errors.
+
+A projection of a volume that is full of neurons shows nothing, so there it is the middle section.
+"""
 
 import colorsys
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from io import BytesIO
+from math import prod
 
 import numpy as np
 import PIL.Image
@@ -24,6 +29,7 @@ MARKS = {
     "false split": "#f0e442",
     "missed": "#ff5a1f",
 }
+_FULL = 0.6  # the share of a volume that is in neurons
 _COLORS = 64
 _LONGEST_SIDE = 1200
 _SHEET_PANEL = 512
@@ -64,10 +70,14 @@ class Pictures:
 def draw_sample(evaluation: Evaluation, image: Image | None) -> Pictures:
     comparison = evaluation.comparison
     truth, predicted = comparison.truth, comparison.predicted
-    panels = {}
+    panels, is_full = {}, _is_full(truth)
     if image is not None:
         try:
-            panels["image"] = _encode(project_image(image), "JPEG")
+            corner, section = (image.shape[0] // 2, 0, 0), (1, *image.shape[1:])
+            pixels = (
+                _as_rgb(image.read(corner, section)[:, 0], 1) if is_full else project_image(image)
+            )
+            panels["image"] = _encode(pixels, "JPEG")
         except InputError as error:  # the scores do not need it
             console.warn(f"The image is left out of the pictures. {error}")
 
@@ -75,9 +85,9 @@ def draw_sample(evaluation: Evaluation, image: Image | None) -> Pictures:
     hues = len(truth) + predicted.ids % (_COLORS - min(len(truth), _COLORS // 2))
     matches = evaluation.all.matches
     hues[comparison.prediction[matches]] = comparison.neuron[matches]
-    neurons = project(truth)
+    neurons = project(truth, middle=is_full)
     panels["ground truth"] = _encode(_colored(neurons, np.arange(len(truth))))
-    panels["prediction"] = _encode(_colored(project(predicted), hues))
+    panels["prediction"] = _encode(_colored(project(predicted, middle=is_full), hues))
     panels["errors"] = _encode(np.where(neurons >= 0, 90, 0).astype(np.uint8))
     masks = error_masks(evaluation)
     return Pictures(panels, {kind: _mark(masks[kind], kind) for kind in MARKS})
@@ -99,20 +109,33 @@ def error_masks(evaluation: Evaluation) -> dict[str, np.ndarray]:
     is_false = evaluation.false_positives(evaluation.all.matches)
     is_false[prediction[pieces]] = False
     missed = comparison.truth_cores.keep_voxels(~comparison.covered(evaluation.all.owners))
+    draw = partial(project, middle=_is_full(comparison.truth))
     return {
-        "false positive": project(predicted, is_false) >= 0,
-        "false merge": project(predicted, is_merge) >= 0,
-        "false split": project(predicted, is_split) >= 0,
-        "missed": project(missed) >= 0,
+        "false positive": draw(predicted, is_false) >= 0,
+        "false merge": draw(predicted, is_merge) >= 0,
+        "false split": draw(predicted, is_split) >= 0,
+        "missed": draw(missed) >= 0,
     }
+
+
+def _is_full(truth: Instances) -> bool:
+    return len(truth.shape) == 3 and len(truth.voxels) > _FULL * prod(truth.shape)
 
 
 def _firsts(values: np.ndarray) -> np.ndarray:
     return np.unique(values, return_index=True)[1]
 
 
-def project(instances: Instances, shown: np.ndarray | None = None) -> np.ndarray:
+def project(
+    instances: Instances, shown: np.ndarray | None = None, middle: bool = False
+) -> np.ndarray:
     """(Y, X) the smallest instance along z, so that none hides another, or −1."""
+    if middle:
+        first, plane = instances.shape[0] // 2, prod(instances.shape[1:])
+        voxels = instances.voxels
+        instances = instances.keep_voxels(
+            (voxels >= first * plane) & (voxels < (first + 1) * plane)
+        )
     order = np.lexsort((instances.ids, -instances.sizes))
     picture = np.full(instances.shape[-2:], -1, np.int64)
     order = order if shown is None else order[shown[order]]
@@ -147,7 +170,13 @@ def crop_sheet(crops: Iterable[tuple[np.ndarray, np.ndarray]]) -> PIL.Image.Imag
     """Projections of (C, Z, Y, X) images, each above its (L, Z, Y, X) labels, eight to a row."""
     side, gap = 160, 6
     cells = []
+    crops = list(crops)
+    is_full = (
+        np.mean([(labels[0] > 0).mean() for _, labels in crops]) > _FULL / 2
+    )  # some is padding
     for image, labels in crops:
+        if is_full:
+            image, labels = (each[:, [each.shape[1] // 2]] for each in (image, labels))
         top = labels.max(axis=(0, 1))
         cells.append((_as_rgb(image.max(axis=1)), _colored(top - 1, np.arange(top.max()))))
     size = (min(len(cells), 8) * (side + gap), -(-len(cells) // 8) * 2 * (side + gap))
@@ -162,9 +191,9 @@ def crop_sheet(crops: Iterable[tuple[np.ndarray, np.ndarray]]) -> PIL.Image.Imag
     return sheet
 
 
-def _as_rgb(brightest: np.ndarray) -> np.ndarray:
+def _as_rgb(brightest: np.ndarray, gamma: float = 0.6) -> np.ndarray:
     low, high = np.percentile(brightest[:3], (5, 99.8))
-    levels = np.clip((brightest[:3] - low) / max(high - low, 1e-12), 0, 1) ** 0.6
+    levels = np.clip((brightest[:3] - low) / max(high - low, 1e-12), 0, 1) ** gamma
     channels = {1: [0, 0, 0], 2: [0, 1, 0]}.get(len(levels), [0, 1, 2])
     return (255 * levels[channels]).astype(np.uint8).transpose(1, 2, 0)
 

@@ -74,15 +74,16 @@ def describe(labels: torch.Tensor, sigmas: Sequence[float], shape: Sequence[int]
         if (start >= stop).any():
             continue
         outputs = tuple(map(slice, start.tolist(), stop.tolist()))
-        mask = (labels[:, *inputs] == label).any(dim=0).float()
+        mask = (labels[box] == label).any(dim=0).float()
         sums = _moments(mask, [each[:, o, i] for each, o, i in zip(windows, outputs, inputs)])
-        own = (labels[0, *outputs] == label).flatten().nonzero()[:, 0]
+        own = (labels[0][outputs] == label).flatten().nonzero()[:, 0]
         sums = sums.index_select(1, own)
         means = sums / sums[0]
         centers = means[first[: len(sigmas)]]
         rows = torch.cat([sums[:1], centers, means[both] - means[first] * means[second]])
         where = torch.unravel_index(own, (stop - start).tolist())
-        result[*map(slice, (start - low).tolist(), (stop - low).tolist())][where] = rows.T
+        place = tuple(map(slice, (start - low).tolist(), (stop - low).tolist()))
+        result[place][where] = rows.T
     return result.movedim(-1, 0)
 
 

@@ -90,7 +90,7 @@ class Affinities(Segmenter):
         seed_distance: int = 5,
         foreground_threshold: float | None = None,
         max_foreground: int | None = None,
-        quantile: float | None = 0.5,
+        quantile: float | None = 0.75,
         merge_threshold: float = 0.5,
         **kwargs: Any,
     ) -> None:
@@ -232,7 +232,7 @@ class Affinities(Segmenter):
         labels = center(labels[:, 0], shape)
         known = targets.affinity_targets(within, labels, self.offsets)[1]
         crops = zip(*(each.cpu().numpy() for each in (logits, labels, known)))
-        pairs = np.stack([malis_weights(*crop, self.offsets) for crop in crops], axis=1)
+        pairs = np.stack([malis_weights(a, b, c, self.offsets) for a, b, c in crops], axis=1)
         pairs /= 2 * len(logits) * np.maximum(pairs.sum(axis=(2, 3, 4, 5), keepdims=True), 1)
         return torch.from_numpy(pairs.astype(np.float32)).to(logits.device)
 

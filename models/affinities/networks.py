@@ -1,5 +1,7 @@
 """The two shapes of network. Both give logits: the affinities, and then any descriptors."""
 
+from typing import Any
+
 import torch
 from torch import nn
 
@@ -16,7 +18,8 @@ class Predictor(nn.Module):
         super().__init__()
         geometry = probe(backbone, channels, shape, "model.tile_size")
         self.backbone, self.last = backbone, nn.Linear(geometry.features, outputs)
-        self.trim, self.total_stride = geometry.trim, getattr(backbone, "total_stride", None)
+        self.trim = geometry.trim
+        self.total_stride: Any = getattr(backbone, "total_stride", None)
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         return self.last(self.backbone(image).movedim(1, -1)).movedim(-1, 1).float()

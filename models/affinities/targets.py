@@ -16,7 +16,8 @@ def shifted(values: torch.Tensor, offset: Shape) -> torch.Tensor:
     sides = values.shape[-3:]
     steps = [max(-side, min(step, side)) for step, side in zip(offset, sides)]
     padded = functional.pad(values, [n for s in steps[::-1] for n in (max(-s, 0), max(s, 0))])
-    return padded[..., *(slice(max(s, 0), max(s, 0) + side) for s, side in zip(steps, sides))]
+    z, y, x = (slice(max(step, 0), max(step, 0) + side) for step, side in zip(steps, sides))
+    return padded[..., z, y, x]
 
 
 def with_boundaries(labels: torch.Tensor, width: int, by_section: bool) -> torch.Tensor:
@@ -28,12 +29,12 @@ def with_boundaries(labels: torch.Tensor, width: int, by_section: bool) -> torch
     steps = steps[:4] if by_section else steps
     single = labels[:, 0] * (labels[:, 1:2] == 0).all(dim=1)
     boundary = torch.zeros_like(single, dtype=torch.bool)
-    for done in range(width):
-        if done:
-            boundary = torch.stack([boundary, *(shifted(boundary, s) for s in steps)]).any(dim=0)
-            continue
-        for other in (shifted(single, step) for step in steps):
-            boundary |= (other != single) & (other > 0) & (single > 0)
+    if not width:
+        return labels
+    for other in (shifted(single, step) for step in steps):
+        boundary |= (other != single) & (other > 0) & (single > 0)
+    for _ in range(width - 1):
+        boundary = torch.stack([boundary, *(shifted(boundary, step) for step in steps)]).any(dim=0)
     return labels * ~(boundary & (single > 0))[:, None]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -61,11 +62,11 @@ class Watershed:
                     np.maximum(total[end], values[here], out=total[end])
         return total / np.maximum(count, 1)
 
-    def _parts(self, mask: np.ndarray) -> Iterator[tuple[int | slice, ...]]:
+    def _parts(self, mask: np.ndarray) -> Iterator[tuple[Any, ...]]:
         for box in ndimage.find_objects(mask.view(np.uint8)):
             around = tuple(slice(max(span.start - 1, 0), span.stop + 1) for span in box)
             if self.by_section:
-                yield from ((z, *around[1:]) for z in range(box[0].start, box[0].stop))
+                yield from ((z, around[1], around[2]) for z in range(box[0].start, box[0].stop))
             else:
                 yield around
 

@@ -15,7 +15,7 @@ from .pairs import Pairs, fragment_pairs, piece_pairs
 from .regions import Regions
 
 _PURITY = 1.0
-_OVERLAP_STEPS = 3  # in fragments
+_LEAST_HOST = 800  # voxels
 
 Scorer = Callable[[np.ndarray], np.ndarray]  # from (P, features) to (P,) logits for "one neuron"
 
@@ -26,14 +26,12 @@ class Linked:
 
     Attributes:
         fragments: The voxels' fragments.
-        regions: What is known about each.
         near: Their pairs.
         pieces: (F,) each fragment's piece.
         far: The pieces' pairs.
     """
 
     fragments: Fragments
-    regions: Regions
     near: Pairs
     pieces: np.ndarray
     far: Pairs
@@ -65,13 +63,13 @@ def link(
     logits = scorer(near.features)
     pieces = _merge(len(regions), near, logits, threshold)
     far = piece_pairs(regions, near, logits, pieces, reach)
-    return Linked(fragments, regions, near, pieces, far)
+    return Linked(fragments, near, pieces, far)
 
 
 def join(linked: Linked, scorer: Scorer, threshold: float) -> np.ndarray:
-    """(F,) each fragment's neuron."""
+    """Each piece's neuron."""
     count = linked.pieces.max() + 1
-    return _merge(count, linked.far, scorer(linked.far.features), threshold)[linked.pieces]
+    return _merge(count, linked.far, scorer(linked.far.features), threshold)
 
 
 def _merge(count: int, pairs: Pairs, logits: np.ndarray, threshold: float) -> np.ndarray:
@@ -80,23 +78,31 @@ def _merge(count: int, pairs: Pairs, logits: np.ndarray, threshold: float) -> np
     return components(count, pairs.ends[levels > least])
 
 
-def share_overlaps(linked: Linked, neurons: np.ndarray, threshold: float) -> sparse.csr_array:
-    """(F, neurons) bool: each neuron also takes the likely overlaps that it runs into."""
-    count, touching = len(neurons), linked.fragments.touching
-    members = sparse.csr_array((np.ones(count, bool), (np.arange(count), neurons)))
-    is_overlap = linked.regions.chances[:, 1] > threshold
-    # Or a speck within an overlap would grow into a copy of it.
-    runs_in = np.bincount(neurons, ~is_overlap) > np.bincount(neurons, is_overlap)
-    steps = np.concatenate([touching, touching[:, ::-1]])
-    into, out_of = steps[is_overlap[steps[:, 0]]].T
-    step = sparse.csr_array((np.ones(len(into), bool), (into, out_of)), (count, count))
-    for _ in range(_OVERLAP_STEPS):
-        members = members + (step @ members) * runs_in[None]
-    return members.tocsr()
+def share_overlaps(linked: Linked, neurons: np.ndarray, least_contact: float) -> sparse.csr_array:
+    """(pieces, neurons) bool. A piece that lies between larger neurons is given to them.
+
+    Where neurons overlap their colors mix, so an overlap becomes a piece that fits neither. It is
+    known by having `least_contact` touching pairs with larger neurons for each of its voxels. Those
+    that have a twentieth of these each get it, if there are two or more.
+    """
+    sizes = np.bincount(linked.pieces, linked.fragments.sizes)
+    neuron_sizes = np.bincount(neurons, sizes)
+    piece, other = np.concatenate([linked.far.ends, linked.far.ends[:, ::-1]]).T
+    host, contacts = neurons[other], np.tile(linked.far.contacts, 2)
+    kept = neuron_sizes[host] > np.maximum(neuron_sizes[neurons[piece]], _LEAST_HOST)
+    shape = (len(sizes), len(neuron_sizes))
+    touches = sparse.coo_array((contacts[kept], (piece[kept], host[kept])), shape)
+    touches.sum_duplicates()
+    total = touches.sum(axis=1)
+    piece, host = (each[touches.data > total[touches.row] / 20] for each in touches.coords)
+    is_overlap = (total >= least_contact * sizes) & (np.bincount(piece, minlength=len(sizes)) > 1)
+    plain, shared = np.flatnonzero(~is_overlap), is_overlap[piece]
+    places = (np.append(plain, piece[shared]), np.append(neurons[plain], host[shared]))
+    return sparse.csr_array((np.ones(len(places[0]), bool), places), shape)
 
 
 def paint(
-    shape: tuple[int, ...], voxels: np.ndarray, fragments: Fragments, members: sparse.csr_array
+    shape: tuple[int, ...], voxels: np.ndarray, linked: Linked, members: sparse.csr_array
 ) -> Instances:
-    at, neuron = members[fragments.of_voxel].nonzero()
+    at, neuron = members[linked.pieces[linked.fragments.of_voxel]].nonzero()
     return Instances.from_pairs(shape, neuron, voxels[at])

@@ -34,13 +34,15 @@ class Linker(SparseSegmenter):
         reach: The widest gap that is bridged, in voxels. Crops should be larger than this.
         link_threshold: Fragments are linked into a piece while their pooled chance is higher.
         join_threshold: Pieces are joined into a neuron while their pooled chance is higher.
+        overlap_contact: A piece is an overlap if it has so many contacts with larger neurons for
+            each of its voxels.
     """
 
     tunable: ClassVar = {
-        "join_threshold": Tunable((0.3, 0.45, 0.6)),
+        "join_threshold": Tunable((0.25, 0.35, 0.5)),
         "link_threshold": Tunable((0.8, 0.88, 0.93)),
         "foreground_threshold": Tunable((0.3, 0.4, 0.5), infer="lowest"),
-        "overlap_threshold": Tunable((0.15, 0.3, 0.5)),
+        "overlap_contact": Tunable((0.5, 1.0, 2.0)),
     }
 
     def __init__(
@@ -49,7 +51,8 @@ class Linker(SparseSegmenter):
         linked_voxels: int = 8000,
         reach: float = 20.0,
         link_threshold: float = 0.88,
-        join_threshold: float = 0.45,
+        join_threshold: float = 0.35,
+        overlap_contact: float = 1.0,
         **kwargs: Any,
     ) -> None:
 
@@ -59,6 +62,8 @@ class Linker(SparseSegmenter):
         check_range("model.reach", reach, 0, 64)
         check_range("model.link_threshold", link_threshold, 0.01, 0.99)
         check_range("model.join_threshold", join_threshold, 0.01, 0.99)
+        check_range("model.overlap_contact", overlap_contact, 0)
+        self.overlap_contact = overlap_contact
         self.embedded_voxels, self.linked_voxels, self.reach = embedded_voxels, linked_voxels, reach
         self.link_threshold, self.join_threshold = link_threshold, join_threshold
         self.fragment_scorer, self.piece_scorer = map(_scorer, (FRAGMENT_FEATURES, PIECE_FEATURES))
@@ -135,8 +140,8 @@ class Linker(SparseSegmenter):
         chances = np.stack([inferred.foreground[kept], inferred.overlap[kept]], axis=1)
         linked = self._link(points, inferred.codes[kept], chances)
         neurons = join(linked, partial(self._score, self.piece_scorer), self.join_threshold)
-        members = share_overlaps(linked, neurons, self.overlap_threshold)
-        return paint(inferred.shape, voxels, linked.fragments, members)
+        members = share_overlaps(linked, neurons, self.overlap_contact)
+        return paint(inferred.shape, voxels, linked, members)
 
     def _link(self, points: np.ndarray, codes: np.ndarray, chances: np.ndarray) -> Linked:
         embedding, colors = np.split(codes, [_DIMENSIONS], axis=1)

@@ -30,6 +30,7 @@ class PatchPerPix(SparseSegmenter):
             comparing them with each neighbor's, which learns far sooner.
         different_weight: The weight of a neighbor in another neuron, in the patch loss.
         max_patches: The most patches that a step learns from. More are drawn from at random.
+        overlap_threshold: A foreground voxel is an overlap if its chance of that is higher.
         patch_threshold: A neighbor belongs to a patch if its value is higher.
         cover: What the chosen patches must cover: the foreground's skeleton, or all of it.
         partition: How the patch graph is cut: by mutex watershed, or into the components of its
@@ -50,6 +51,7 @@ class PatchPerPix(SparseSegmenter):
         head: Literal["direct", "pairwise"] = "direct",
         different_weight: float = 1.0,
         max_patches: int = 16384,
+        overlap_threshold: float = 0.1,
         patch_threshold: float = 0.5,
         cover: assembly.Cover = "skeleton",
         partition: assembly.Partition = "mutex_watershed",
@@ -61,10 +63,11 @@ class PatchPerPix(SparseSegmenter):
         super().__init__(make_head=partial(kind, size=patch_size), **kwargs)
         check_range("model.different_weight", different_weight, 0)
         check_range("model.max_patches", max_patches, 1)
+        check_range("model.overlap_threshold", overlap_threshold, 0, 1)
         check_range("model.patch_threshold", patch_threshold, 0.01, 0.99)
         self.patch_size, self.max_patches = patch_size, max_patches
         self.different_weight, self.patch_threshold = different_weight, patch_threshold
-        self.cover, self.partition = cover, partition
+        self.overlap_threshold, self.cover, self.partition = overlap_threshold, cover, partition
 
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
         features = self(batch.image).movedim(1, -1)

@@ -101,7 +101,13 @@ def test_going_on_from_a_checkpoint_draws_new_crops(root, tmp_path, monkeypatch)
 
 
 FFN = ["--model.width", 2, "--model.depth", 1, "--model.seed_threshold", 0.1]
+UNET = ["--model.backbone.width", 2, "--model.backbone.growth", 1, "--model.backbone.pooling", [2]]
+EM = [*UNET, "--data.crop_size", 40, "--model.tile_size", 72, "--model.context", 2]
+SECOND = [flag.replace("backbone", "second_backbone") for flag in map(str, UNET)]
 SHRUNK = {
+    "linker.yaml": [*UNET, "--data.crop_size", 24, "--data.batch_size", 1, "--model.tile_size", 56],
+    **dict.fromkeys(("affinities", "long-range", "malis", "mtlsd"), EM),
+    **dict.fromkeys(("aclsd", "acrlsd"), (*EM, *SECOND)),
     "ffn.yaml": FFN,
     "ffn-partly.yaml": FFN,
     "ppp.yaml": [
@@ -112,10 +118,27 @@ SHRUNK = {
 
 
 @pytest.mark.parametrize("name", sorted(set(packaged_configs()) - {"base.yaml"}))
-def test_every_shipped_config_trains_and_validates(name, root, tmp_path):
-    flags = ["--trainer.max_steps", 1, "--wandb.mode", "disabled", *SHRUNK.get(name, [])]
-    assert main(["fit", "--config", name, "--data.root", root, "--out", tmp_path, *flags]) == 0
-    assert len(logged(tmp_path, "val/S")) == 1
+def test_every_shipped_config_trains_and_validates(name, root, em, tmp_path):
+    family = name.removesuffix(".yaml").removesuffix("-small")
+    is_em = family in SHRUNK
+    flags = ["--trainer.max_steps", 1 + is_em, "--wandb.mode", "disabled"]
+    flags += SHRUNK.get(name) or SHRUNK.get(family, [])
+    assert (
+        main(
+            [
+                "fit",
+                "--config",
+                name,
+                "--data.root",
+                em if is_em else root,
+                "--out",
+                tmp_path,
+                *flags,
+            ]
+        )
+        == 0
+    )
+    assert len(logged(tmp_path, "val/voi_sum" if is_em else "val/S")) == 1
     assert load_model(tmp_path / "checkpoints/best.ckpt").tunable
 
 

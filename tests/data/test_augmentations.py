@@ -39,6 +39,29 @@ def test_overlay_adds_instances_and_their_overlaps():
     assert crop.partly
 
 
+def test_light_is_added_only_where_its_labels_are_known():
+    crop, other = line_crop([0, 0, 0]), line_crop([1, 1, 1])
+    crop.inside[..., 0] = other.inside[..., 2] = False
+    before = crop.image.copy()
+    aug.Overlay().change(crop, rng(), lambda: other)
+    assert (crop.image != before).any(axis=0).ravel().tolist() == [False, True, False]
+    assert crop.labels.ravel().tolist() == [0, 1, 0]
+    assert crop.inside.ravel().tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize(("faintest", "wanted"), [(0.5, 0.03), (0.02, 0.02)])
+def test_a_dim_overlay_has_the_contrast_and_the_shot_noise_of_the_background(faintest, wanted):
+    crop, other = line_crop([0] * 30000), line_crop([1] * 20000 + [2] * 10000)
+    crop.image[...] = before = rng().normal(0.01, 0.002, crop.image.shape)
+    other.image[...] = np.where(other.labels == 1, faintest, 0.9)
+    aug.DimOverlay(contrast=(3, 3)).change(crop, rng(1), lambda: other)
+    added = (crop.image - before)[..., :20000]
+    assert added.mean() == pytest.approx(wanted, rel=0.03)
+    lacking = 1 - wanted / faintest  # what is not dimmed keeps its own noise
+    assert added.std() == pytest.approx(0.002 * np.sqrt(lacking * wanted / 0.01), rel=0.1, abs=1e-6)
+    assert np.bincount(crop.labels.ravel()).tolist() == [0, 20000, 10000]
+
+
 def test_channels_are_shuffled_whole():
     orders = set()
     for seed in range(40):

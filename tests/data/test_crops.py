@@ -13,6 +13,7 @@ from fisbe_train.data.centers import BiasedCenters
 from fisbe_train.data.index import load_index
 from fisbe_train.data.module import FisbeData
 from fisbe_train.data.normalization import Normalization
+from fisbe_train.data.pooling import PooledVolume
 from fisbe_train.models.ppp import PatchPerPix
 from fisbe_train.models.unet import UNet
 from fisbe_train.storage.arrays import Array
@@ -117,6 +118,17 @@ def test_the_index_is_built_once_outside_the_data_and_again_when_labels_change(
     shutil.rmtree(cache)
     cache.write_text("a file in the way")
     assert len(load_index(sample).neurons) == 3
+
+
+@pytest.mark.parametrize("corner", [(1, 1, 1), (-3, 2, 5), (-20, -9, 14)])
+def test_a_mirrored_volume_reads_as_if_padded(corner, tmp_path):
+    raw = np.random.default_rng(0).integers(1500, size=(2, 8, 12, 16), dtype=np.uint16)
+    volume = Normalization(mirror=True)(Image(save(tmp_path / "a.zarr", raw, "volumes/raw")))
+    pooled = raw.reshape(2, 2, 4, 3, 4, 4, 4).mean(axis=(2, 4, 6))
+    box = [slice(30 + start, 30 + start + side) for start, side in zip(corner, (5, 9, 6))]
+    for readable, values in ((volume, raw), (PooledVolume(volume, 4), pooled)):
+        padded = np.pad(values / 1500, [(0, 0), *[(30, 30)] * 3], "symmetric")
+        assert readable.read(corner, (5, 9, 6)) == pytest.approx(padded[:, *box], abs=1e-3)
 
 
 def test_normalization_by_clip_and_by_percentile(tmp_path):

@@ -90,6 +90,14 @@ def test_a_bar_that_thinning_erases_still_gets_its_length(width):
     assert len(tree.points) < 130
 
 
+def test_a_thick_body_with_a_thin_tail_grows_no_bristles():
+    z, y, x = np.indices((25, 25, 60)) - 12
+    mask = (z**2 + y**2 + x**2 < 144) | ((z == 0) & (y == 0) & (x > 0))
+    for skeleton in (np.empty(0, int), skeletonize(instances([mask]))[0]):
+        tree = build_tree(mask.shape, np.flatnonzero(mask), skeleton, np.ones(3))
+        assert 45 <= len(tree.points) <= 60
+
+
 @given(st.integers(0, 999))
 def test_a_tree_has_one_root_for_each_piece_and_stays_inside(seed):
     (mask,) = blobs(seed, 1)

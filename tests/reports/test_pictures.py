@@ -17,6 +17,15 @@ PREDICTED[3] |= TRUTH[2]
 EVALUATION = Evaluation(instances(TRUTH), instances(PREDICTED), rules=Rules(0))
 
 
+def test_a_volume_that_is_full_of_neurons_is_shown_by_its_middle_section():
+    masks = np.zeros((3, 5, 4, 6), bool)
+    masks[0, :2], masks[1, 2:, :, :2], masks[2, 2:, :, 3:] = True, True, True
+    pictures = draw_sample(Evaluation(instances(masks), instances(masks), rules=Rules(0)), None)
+    for panel in ("ground truth", "prediction"):
+        pixels = np.array(PIL.Image.open(BytesIO(pictures.panels[panel])))
+        assert np.array_equal(pixels.any(axis=-1), masks[:, 2].any(axis=0))
+
+
 def test_each_kind_of_error_is_marked_where_it_is():
     expected = {
         "false positive": bars((18, 0, 30)),

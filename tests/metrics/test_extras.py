@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+from skimage import metrics
+
+from fisbe_train import InputError
+from fisbe_train.fragment_graph import FragmentGraph, Runs
+from fisbe_train.metrics.information import variation_of_information
+from fisbe_train.metrics.min_cut import Edits, min_cut_edits
+from fisbe_train.metrics.run_length import expected_run_length
+from fisbe_train.metrics.skeletons import Skeletons, read_swc
+
+from helpers import bars, instances
+
+
+def runs(labels):
+    labels = np.asarray(labels)
+    ids = np.arange(1, labels.max() + 1).reshape(-1, *[1] * labels.ndim)
+    return Runs.of(instances(labels == ids))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_voi_is_that_of_scikit_image(seed):
+    rng = np.random.default_rng(seed)
+    shape = (3, 4, 5) if seed % 2 else (7, 6)
+    truth, found = (rng.integers(0, n, shape).repeat(r, -1) for n, r in ((4, 3), (seed + 1, 3)))
+    found = np.roll(found, 1)
+    wanted = metrics.variation_of_information(truth, found, ignore_labels=[0])
+    assert variation_of_information(runs(truth), runs(found)) == pytest.approx(wanted, abs=1e-9)
+
+
+def test_halving_a_neuron_costs_one_bit_of_split_and_no_merge():
+    assert variation_of_information(runs([[1, 1, 0]]), runs([[1, 2, 2]])) == (1, 0)
+    assert variation_of_information(runs([[1, 2, 0]]), runs([[1, 1, 2]])) == (0, 1)
+
+
+def lines(*lengths, voxel_size=(1, 1, 1)):
+    """Neuron k runs along x in row k, with a node in each voxel."""
+    trees = [
+        (np.array([(0, row, x) for x in range(n)]) * voxel_size, np.arange(n) - 1)
+        for row, n in enumerate(lengths)
+    ]
+    return Skeletons.of_trees(trees, (1, len(lengths), max(lengths)), voxel_size)
+
+
+def rows(*texts):
+    return runs([[[int(digit) for digit in text] for text in texts]])
+
+
+@pytest.mark.parametrize(
+    ("segments", "wanted"),
+    [
+        (("1111111", "2220000"), (6**2 + 2**2) / 8),  # no mistake
+        (("1111333", "2220000"), (3**2 + 2**2 + 2**2) / 8),  # a split loses its edge too
+        (("1111111", "2210000"), 1 / 8),  # one stray node voids a whole segment
+        (("1110111", "2220000"), (4**2 + 2**2) / 8),  # the segment goes on beyond a gap
+        (("1111111", "1110000"), 0),
+        (("0000000", "0000001"), 0),
+    ],
+)
+def test_run_lengths_worked_out_by_hand(segments, wanted):
+    for side in (1, 0.5):
+        skeletons = lines(7, 3, voxel_size=(3, 2, side))
+        found = expected_run_length(skeletons, rows(*segments).at(skeletons.voxels))
+        assert found == pytest.approx(wanted * side)
+
+
+CHAINS = {(1, 2): 0.9, (2, 3): 0.9, (4, 5): 0.9, (5, 6): 0.9}
+
+
+@pytest.mark.parametrize(
+    ("fragments", "edges", "wanted"),
+    [
+        (("112233", "445566"), CHAINS, Edits(0, 0, 0)),
+        (("112233", "445566"), CHAINS | {(1, 2): 0.4, (3, 6): 0.5}, Edits(0, 1, 0)),
+        # The false edge is the weakest, and one cut mends it.
+        (("112233", "445566"), CHAINS | {(3, 6): 0.6}, Edits(1, 0, 0)),
+        # One cut takes two false edges, which together are weaker than a true one.
+        (
+            ("112233", "445566"),
+            dict.fromkeys(CHAINS, 1) | {(1, 4): 0.51, (3, 6): 0.52},
+            Edits(1, 0, 0),
+        ),
+        # The first cut falls on the weak true edge 1–2. A second parts 3 from 6. One merge is due.
+        (("112233", "445566"), CHAINS | {(1, 2): 0.6, (3, 6): 0.8}, Edits(2, 1, 0)),
+        (("112233", "445566"), {}, Edits(0, 4, 0)),
+        # A node in the background, and one in the other neuron's fragment, are out of reach.
+        (("102233", "445563"), CHAINS, Edits(0, 0, 2 / 12)),
+    ],
+)
+def test_edits_worked_out_by_hand(fragments, edges, wanted):
+    ends = np.array(list(edges), int).reshape(-1, 2) - 1
+    graph = FragmentGraph(rows(*fragments), ends, np.array(list(edges.values())), 0.5)
+    assert vars(min_cut_edits(lines(6, 6), graph)) == pytest.approx(vars(wanted))
+
+
+def test_three_merged_neurons_take_two_cuts():
+    graph = FragmentGraph(rows("11", "22", "33"), np.array([[0, 1], [1, 2]]), np.ones(2), 0.5)
+    assert min_cut_edits(lines(2, 2, 2), graph) == Edits(2, 0, 0)
+
+
+def test_skeletons_are_cut_off_at_the_volumes_end():
+    points = np.array([[0, 0, x] for x in (-1, 0, 2, 4, 9)], float)
+    skeletons = Skeletons.of_trees([(points, np.arange(5) - 1)], (1, 1, 3), (1, 1, 2))
+    assert skeletons.voxels.tolist() == [0, 0, 1, 2]
+    assert skeletons.lengths.tolist() == [1, 2, 2]
+
+
+def test_the_ground_truths_own_skeletons_leave_out_specks():
+    masks = bars((3, 0, 41), (9, 0, 3))
+    masks[0, 0, 15, 7] = True
+    skeletons = Skeletons.of_neurons(instances(masks), (1, 1, 0.5), min_size=3)
+    assert set(skeletons.neurons) == {0}
+    assert (len(skeletons.points), skeletons.lengths.sum()) == (41, 20)
+
+
+def test_they_have_no_node_right_beside_another_neuron():
+    masks = bars((3, 0, 41), (6, 30, 70))
+    skeletons = Skeletons.of_neurons(instances(masks), (1, 1, 1), min_size=3)
+    assert sorted(skeletons.points[:, 2]) == [*range(30), *range(41, 70)]
+    assert skeletons.lengths.sum() == 29 + 28
+
+
+def test_swc_nodes_come_in_any_order_and_spelling(tmp_path):
+    text = "# a neuron\r\n\r\n7\t0 1 2 3 1 20 # tip\r\n20,0,4e0,5,6,1,-1,extra\r\n"
+    (tmp_path / "a.swc").write_text(text, encoding="utf-16")
+    points, parents = read_swc(tmp_path / "a.swc")
+    assert (points.tolist(), parents.tolist()) == ([[3, 2, 1], [6, 5, 4]], [1, -1])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 0 1 2 3 1", "line 1, is no SWC node"),
+        ("\n1 0 nan 2 3 1 -1", "line 2, is no SWC node"),
+        ("1 0 1 2 3 1 -1\n1 0 1 2 3 1 -1", "node 1 twice"),
+        ("1 0 1 2 3 1 5", "lacks the parent 5"),
+    ],
+)
+def test_a_bad_swc_file_is_named(text, message, tmp_path):
+    (tmp_path / "a.swc").write_text(text)
+    with pytest.raises(InputError, match=f"a.swc.*{message}"):
+        read_swc(tmp_path / "a.swc")
