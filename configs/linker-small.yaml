@@ -31,5 +31,5 @@ data:
     - class_path: Intensity
       init_args: {scale: [0.6, 1.5], shift: 0}
 trainer:
-  max_steps: 2000
-  val_check_interval: 1000
+  max_steps: 3000
+  val_check_interval: 1500

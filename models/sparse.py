@@ -53,15 +53,6 @@ def numinst_targets(batch: Batch, unlabeled_weight: float) -> tuple[torch.Tensor
     return classes, torch.where(unknown, unlabeled_weight, 1.0) * batch.inside
 
 
-def _exposure(foreground: torch.Tensor) -> torch.Tensor:
-    """(B, Z, Y, X) for a foreground voxel, the share of the 3³ around it that is not foreground."""
-    filled = functional.pad(foreground.float(), [1] * 6)
-    for axis in (1, 2, 3):
-        a, b, c = (filled.narrow(axis, start, filled.shape[axis] - 2) for start in range(3))
-        filled = a + b + c
-    return foreground * (1 - filled / 27)
-
-
 class SparseSegmenter(Segmenter):
     """Counts the neurons at each voxel, and keeps a code for each voxel that has any.
 
@@ -70,7 +61,6 @@ class SparseSegmenter(Segmenter):
         backbone: Any network from (B, channels, Z, Y, X) to features at the input's center.
         log_gain: If above 0, the network sees log(1 + gain × image), which lifts dim neurons.
         unlabeled_weight: The weight, as background, of unlabeled voxels in partly labeled crops.
-        thin_weight: Up to so much more weight on the voxels of thin neurites, and of surfaces.
         tile_size: The backbone's input when it runs over a volume.
         tile_halo: Voxels to discard at each side of a tile. Default: 16 if the backbone pads.
         max_foreground: Give up on a volume with more foreground voxels. Default: a tenth of it,
@@ -87,7 +77,6 @@ class SparseSegmenter(Segmenter):
         backbone: nn.Module,
         log_gain: float = 0.0,
         unlabeled_weight: float = 0.01,
-        thin_weight: float = 0.0,
         tile_size: Size = 140,
         tile_halo: Size | None = None,
         max_foreground: int | None = None,
@@ -100,12 +89,11 @@ class SparseSegmenter(Segmenter):
         super().__init__(**kwargs)
         check_range("model.log_gain", log_gain, 0)
         check_range("model.unlabeled_weight", unlabeled_weight, 0, 1)
-        check_range("model.thin_weight", thin_weight, 0)
         check_range("model.skip_threshold", skip_threshold, 0, 1)
         check_range("model.foreground_threshold", foreground_threshold, 0, 1)
         self.log_gain, self.unlabeled_weight = log_gain, unlabeled_weight
         self.max_foreground, self.foreground_threshold = max_foreground, foreground_threshold
-        self.thin_weight, self.skip_empty = thin_weight, skip_empty
+        self.skip_empty = skip_empty
         self.skip_threshold, self.skip_islands = skip_threshold, skip_islands
 
         self.backbone = backbone
@@ -126,8 +114,6 @@ class SparseSegmenter(Segmenter):
     def numinst_loss(self, batch: Batch, logits: torch.Tensor) -> torch.Tensor:
         """For the (B, Z, Y, X, 3) output of `numinst_head`."""
         targets = numinst_targets(batch, self.unlabeled_weight)
-        if self.thin_weight:
-            targets = targets[0], targets[1] * (1 + self.thin_weight * _exposure(targets[0] > 0))
         classes, weights = (center(each, logits.shape[1:4]).flatten() for each in targets)
         errors = functional.cross_entropy(logits.float().flatten(0, 3), classes, reduction="none")
         # Not divided by the summed weights: that would undo them in a partly labeled batch.

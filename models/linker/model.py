@@ -39,10 +39,9 @@ class Linker(SparseSegmenter):
     """
 
     tunable: ClassVar = {
-        "join_threshold": Tunable((0.25, 0.35, 0.5)),
-        "link_threshold": Tunable((0.8, 0.88, 0.93)),
+        "join_threshold": Tunable((0.2, 0.3, 0.45)),
+        "link_threshold": Tunable((0.88, 0.93, 0.96)),
         "foreground_threshold": Tunable((0.3, 0.4, 0.5), infer="lowest"),
-        "overlap_contact": Tunable((0.5, 1.0, 2.0)),
     }
 
     def __init__(
@@ -50,8 +49,8 @@ class Linker(SparseSegmenter):
         embedded_voxels: int = 384,
         linked_voxels: int = 8000,
         reach: float = 20.0,
-        link_threshold: float = 0.88,
-        join_threshold: float = 0.35,
+        link_threshold: float = 0.93,
+        join_threshold: float = 0.3,
         overlap_contact: float = 1.0,
         **kwargs: Any,
     ) -> None:
