@@ -45,6 +45,12 @@ class Found:
     overlap: np.ndarray
     codes: np.ndarray
 
+    def above(self, threshold: float) -> "Found":
+        """The voxels whose chance of being in a neuron is higher."""
+        kept = self.foreground > threshold
+        columns = (self.voxels, self.foreground, self.overlap, self.codes)
+        return Found(self.shape, *(each[kept] for each in columns))
+
 
 def numinst_targets(batch: Batch, unlabeled_weight: float) -> tuple[torch.Tensor, torch.Tensor]:
     """(B, Z, Y, X) classes (0, 1, or 2 for more), and their weights in the loss."""

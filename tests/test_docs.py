@@ -7,6 +7,7 @@ import tifffile
 import zarr
 
 from fisbe_train.cli import main
+from fisbe_train.cli.lightning import Command
 
 from helpers import TINY
 
@@ -40,6 +41,16 @@ def test_the_data_page_leads_from_tiffs_to_swc_files(root, tmp_path, monkeypatch
     neurons = navis.read_swc("traced/fly4_swc", parallel=False)
     assert len(neurons) == len(set(tifffile.imread("traced/fly4.tif").flat)) - 1
     assert neurons.cable_length.max() > 20
+
+
+def test_the_config_for_thick_sections_builds_its_network(em, tmp_path):
+    page = (CLONE / "docs/affinities.md").read_text(encoding="utf-8")
+    (tmp_path / "a.yaml").write_text(re.search("```yaml\n(.*?)```", page, re.DOTALL)[1])
+    flags = ["--config", tmp_path / "a.yaml", "--data.root", em, "--model.backbone.growth", 1]
+    command = Command("fit", [*map(str, flags)])
+    command.prepare("fit")
+    assert command.model.tiling.step.tolist() == [51, 216, 216]
+    assert len(command.datamodule.augmentations) == 7
 
 
 def test_every_link_between_the_pages_leads_somewhere():

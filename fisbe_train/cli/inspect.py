@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from fisbe_train.storage.files import existing
 
 def main(args: Sequence[str]) -> int:
     options = _parse(args)
-    reading = Reading(options.axes, options.channels, options.input_key, options.labels_key)
+    reading = Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
     normalization = Normalization(options.clip, options.percentile)
     folder = _folder(existing(options.path or options.root or default_root()), options.split_file)
     entries = sorted(folder.entries, key=lambda entry: (*SPLITS, None).index(entry.split))
@@ -94,6 +95,9 @@ def _parse(args: Sequence[str]) -> Namespace:
         ("channels", int, "+", "the channels to take, counted from 0"),
         ("input_key", str, None, "the image's key in its file"),
         ("labels_key", str, None, "the labels' key in their file"),
+        ("voxel_size", float, "+", "in µm: one, or Z Y X"),
+        ("mask", str, None, "where to segment: a key in the image's file, or a file"),
+        ("labeled_mask", str, None, "where the labels are known: likewise"),
         ("split_file", str, None, "a list of the samples by split"),
     ):
         add(f"--{name}", f"--data.{name}", type=kind, nargs=count, help=text)
@@ -108,7 +112,12 @@ def _parse(args: Sequence[str]) -> Namespace:
     for name, value in vars(options).items():
         key = f"model.normalization.{name}" if name in ("clip", "percentile") else f"data.{name}"
         stored = settings.get(key)
-        kinds = {"clip": int | float, "percentile": int | float, "channels": list}
+        kinds = {
+            "clip": int | float,
+            "percentile": int | float,
+            "channels": list,
+            "voxel_size": list,
+        }
         if stored is not None and not isinstance(stored, kinds.get(name, str)):
             raise InputError(f"{options.config[-1]}: {key} is {stored!r}. See --help.")
         setattr(options, name, stored if value is None else value)

@@ -40,6 +40,7 @@ class Inspection:
     def of(cls, entry: Entry, reading: Reading, normalization: Normalization) -> "Inspection":
         """A sample in a split needs an image and labels. Any other needs one of them."""
         found = cls(entry)
+        reading = replace(reading, mask=None) if entry.split == "train" else reading
         errors: list[InputError] = []
         for step in (lambda: found._image(reading, normalization), lambda: found._labels(reading)):
             try:
@@ -81,7 +82,9 @@ class Inspection:
     def _open_labels(self, reading: Reading) -> tuple[Array, Layout]:
         name, files = self.entry.name, self.entry.files
         if self.image is not None:
-            return Sample(name, self.image, False, files.labels, reading).stored_labels()
+            sample = Sample(name, self.image, False, files.labels, reading)
+            sample.labeled()
+            return sample.stored_labels()
         alone = files.labels != files.image or says_labels(name)
         array = open_array(files.labels, reading.labels_key, replace(LABELS, alone=alone))
         return array, label_layout(array, reading.axes)

@@ -131,16 +131,17 @@ class Linker(SparseSegmenter):
         return self.find(volume)
 
     def assemble(self, inferred: Found) -> Instances:
-        kept = inferred.foreground > self.foreground_threshold
-        if not kept.any():
-            return Instances.empty(inferred.shape)
-        voxels = inferred.voxels[kept]
-        points = np.stack(np.unravel_index(voxels, inferred.shape), axis=1)
-        chances = np.stack([inferred.foreground[kept], inferred.overlap[kept]], axis=1)
-        linked = self._link(points, inferred.codes[kept], chances)
+        found = inferred.above(self.foreground_threshold)
+        if not len(found.voxels):
+            return Instances.empty(found.shape)
+        linked = self.link(found)
         neurons = join(linked, partial(self._score, self.piece_scorer), self.join_threshold)
         members = share_overlaps(linked, neurons, self.overlap_contact)
-        return paint(inferred.shape, voxels, linked, members)
+        return paint(found.shape, found.voxels, linked, members)
+
+    def link(self, found: Found) -> Linked:
+        points = np.stack(np.unravel_index(found.voxels, found.shape), axis=1)
+        return self._link(points, found.codes, np.stack([found.foreground, found.overlap], axis=1))
 
     def _link(self, points: np.ndarray, codes: np.ndarray, chances: np.ndarray) -> Linked:
         embedding, colors = np.split(codes, [_DIMENSIONS], axis=1)

@@ -9,6 +9,7 @@ import yaml
 from fisbe_train import checkpoints, load_model
 from fisbe_train.cli import main
 from fisbe_train.cli.layers import packaged_configs
+from fisbe_train.cli.lightning import Command
 from fisbe_train.data.augmentations import Augmentation
 
 from helpers import TINY, logged, metrics_in, save
@@ -140,6 +141,14 @@ def test_every_shipped_config_trains_and_validates(name, root, em, tmp_path):
     )
     assert len(logged(tmp_path, "val/voi_sum" if is_em else "val/S")) == 1
     assert load_model(tmp_path / "checkpoints/best.ckpt").tunable
+
+
+@pytest.mark.parametrize("name", ["linker.yaml", "aclsd.yaml"])
+def test_the_large_networks_take_their_crops_and_tiles(name, em):
+    flags = ["--config", name, "--data.root", em, "--model.backbone.growth", 1]
+    command = Command("fit", [*map(str, flags)])
+    command.prepare("fit")
+    assert command.model.tiling.step.min() >= 96
 
 
 BACKBONES = {

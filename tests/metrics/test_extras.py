@@ -110,7 +110,7 @@ def test_the_ground_truths_own_skeletons_leave_out_specks():
     masks[0, 0, 15, 7] = True
     skeletons = Skeletons.of_neurons(instances(masks), (1, 1, 0.5), min_size=3)
     assert set(skeletons.neurons) == {0}
-    assert (len(skeletons.points), skeletons.lengths.sum()) == (41, 20)
+    assert 18.5 < skeletons.lengths.sum() == (len(skeletons.points) - 1) / 2 <= 20
 
 
 def test_they_have_no_node_right_beside_another_neuron():

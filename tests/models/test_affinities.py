@@ -1,3 +1,5 @@
+import pickle
+
 import h5py
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from skimage.metrics import variation_of_information
 from fisbe_train import Image, InputError
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Reading
+from fisbe_train.inference.workers import run_here, tiles_run_by
 from fisbe_train.models.affinities import Affinities, targets
 from fisbe_train.models.affinities.oracle import PerfectAffinities
 from fisbe_train.models.unet import UNet
@@ -121,6 +124,18 @@ def test_only_the_mask_is_segmented(is_empty, tmp_path):
     assert np.array_equal(labels_of(found) > 0, mask)
     if not is_empty:
         assert voi(truth * mask, labels_of(found)) < 0.1
+
+
+def test_blocks_can_be_cut_in_another_process(tmp_path):
+    def elsewhere(work, tiles):
+        results = run_here(pickle.loads(pickle.dumps(work)), tiles)
+        return (pickle.loads(pickle.dumps(each)) for each in results)
+
+    path = save(save(tmp_path / "a.h5", cells(0)[0], "raw"), cells(1)[0] > 2, "tissue")
+    model, image = PerfectAffinities(tile_size=18, context=2), Reading(mask="tissue").image(path)
+    with tiles_run_by(elsewhere):
+        found = model.segment(image)
+    assert as_sets(found) == as_sets(model.segment(image))
 
 
 def test_a_mask_of_another_shape_is_refused(tmp_path):
