@@ -8,7 +8,7 @@ from pathlib import Path
 
 import h5py
 
-VOXEL_SIZE = [0.01] * 3
+VOXEL_SIZE = [0.01] * 3  # assumed, as the files give none. Only the unit of ERL depends on it
 PARTS = {
     "train": ("train", slice(140)),
     "val": ("train", slice(140, None)),

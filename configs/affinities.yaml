@@ -1,4 +1,4 @@
-# Affinities to the nearest neighbors, as for the FIB-SEM volumes of Sheridan et al. 2023
+# Affinities to the nearest neighbors, as for the FIB-SEM volumes of Sheridan et al. 2021
 # (supplement D). It needs a GPU, and days. The other five networks extend this file.
 model:
   class_path: fisbe_train.models.affinities.Affinities

@@ -28,13 +28,14 @@ class Judge:
                 "out of --metrics."
             )
         for sample in console.track(samples if self.extras.metrics else [], "Preparing scores"):
-            self._reference(sample, len(samples) == 1)
+            self._reference(sample)
 
-    def _reference(self, sample: Sample, is_alone: bool = False) -> Reference:
+    def _reference(self, sample: Sample) -> Reference:
         if (key := (sample.name, str(sample.labels_path))) not in self._references:
             image, truth = sample.image, load_index(sample).neurons
+            # Never alone: a checkpoint keeps the skeletons' folder, and is tested on other samples.
             self._references[key] = self.extras.reference(
-                sample.name, truth, image.shape, image.voxel_size, is_alone
+                sample.name, truth, image.shape, image.voxel_size, is_alone=False
             )
         return self._references[key]
 

@@ -1,4 +1,4 @@
-"""The min-cut metric (Sheridan et al. 2023, supplement B): the edits that a proofreader needs."""
+"""The min-cut metric (Sheridan et al. 2021, supplement B): the edits that a proofreader needs."""
 
 from dataclasses import dataclass
 

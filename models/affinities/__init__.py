@@ -1,4 +1,4 @@
-"""Affinities and local shape descriptors (Sheridan et al., Nature Methods 2023)."""
+"""Affinities and local shape descriptors (Sheridan et al. 2021)."""
 
 from .descriptors import shape_descriptors
 from .model import Affinities

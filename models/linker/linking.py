@@ -1,6 +1,5 @@
 """From foreground voxels to neurons: cut, link, join, and share out the overlaps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +10,11 @@ from fisbe_train.instances import Instances
 
 from ..merging import components, merge_by_mean
 from .fragments import Fragments, cut_fragments
-from .pairs import Pairs, fragment_pairs, piece_pairs
+from .pairs import Pairs, Scorer, fragment_pairs, piece_pairs
 from .regions import Regions
 
 _PURITY = 1.0
 _LEAST_HOST = 800  # voxels
-
-Scorer = Callable[[np.ndarray], np.ndarray]  # from (P, features) to (P,) logits for "one neuron"
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ def link(
     fragments = cut_fragments(points, embedding, chances[:, 0], _PURITY)
     regions = Regions.of(fragments, points, embedding, colors, chances)
     near = fragment_pairs(fragments, regions)
-    logits = scorer(near.features)
+    logits = near.logits(scorer)
     pieces = _merge(len(regions), near, logits, threshold)
     far = piece_pairs(regions, near, logits, pieces, reach)
     return Linked(fragments, near, pieces, far)
@@ -69,7 +66,7 @@ def link(
 def join(linked: Linked, scorer: Scorer, threshold: float) -> np.ndarray:
     """Each piece's neuron."""
     count = linked.pieces.max() + 1
-    return _merge(count, linked.far, scorer(linked.far.features), threshold)
+    return _merge(count, linked.far, linked.far.logits(scorer), threshold)
 
 
 def _merge(count: int, pairs: Pairs, logits: np.ndarray, threshold: float) -> np.ndarray:

@@ -22,7 +22,6 @@ from .pairs import FRAGMENT_FEATURES, PIECE_FEATURES
 
 _DIMENSIONS, _WIDTH = 8, 48
 _EMBEDDING_WEIGHT = 0.2
-_PAIRS_AT_ONCE = 2**16
 
 
 class Linker(SparseSegmenter):
@@ -150,8 +149,7 @@ class Linker(SparseSegmenter):
 
     def _score(self, scorer: nn.Module, features: np.ndarray) -> np.ndarray:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            parts = torch.from_numpy(features).split(_PAIRS_AT_ONCE)
-            return torch.cat([scorer(part.to(self.device))[:, 0].cpu() for part in parts]).numpy()
+            return scorer(torch.from_numpy(features).to(self.device))[:, 0].cpu().numpy()
 
 
 class _Embedding(nn.Module):

@@ -3,7 +3,9 @@
 No number depends on which of the two comes first, on the order of the channels or on the axes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +16,9 @@ from .regions import Regions
 
 FRAGMENT_FEATURES, PIECE_FEATURES = 30, 18
 
+Scorer = Callable[[np.ndarray], np.ndarray]  # from (P, features) to (P,) logits for "one neuron"
+
+_AT_ONCE = 2**19  # pairs
 _NEIGHBORS, _NEAR = 32, 10.0
 _LANDMARK_CELL, _LEAST_TO_BRIDGE = 6, 30  # in voxels a side, and in voxels
 _DARK = 0.004  # about the background's noise, below which ratios of colors mean nothing
@@ -28,17 +33,27 @@ class Pairs:
 
     Attributes:
         ends: (P, 2) the regions, the lower one first.
-        features: (P, features) float32.
+        describe: Gives the features of a stretch of them.
         weights: (P,) how much each counts when evidence is pooled.
-        gaps: (P,) the least distance between the centers of their fragments.
         contacts: (P,) the pairs of their voxels that touch.
     """
 
     ends: np.ndarray
-    features: np.ndarray
+    describe: Callable[[slice], list[np.ndarray]]
     weights: np.ndarray
-    gaps: np.ndarray
     contacts: np.ndarray
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """(P, features) float32."""
+        return _stacked(self.describe(slice(None)))
+
+    def logits(self, scorer: Scorer) -> np.ndarray:
+        """The features of very many pairs would not fit into memory at once."""
+        if len(self.ends) <= _AT_ONCE:
+            return scorer(self.features)
+        spans = (slice(at, at + _AT_ONCE) for at in range(0, len(self.ends), _AT_ONCE))
+        return np.concatenate([scorer(_stacked(self.describe(span))) for span in spans])
 
 
 def fragment_pairs(fragments: Fragments, own: Regions) -> Pairs:
@@ -54,16 +69,18 @@ def fragment_pairs(fragments: Fragments, own: Regions) -> Pairs:
     alike = np.exp(-(_distance(own.embedding, fragments.touching) ** 2))
     members = sparse.coo_array((alike, tuple(fragments.touching.T)), (count, count))
     around = own.pooled((members + members.T + sparse.eye_array(count)).tocsr())
-    gaps = _distance(own.centers, ends)
-    columns = [
-        gaps / 4,
-        np.log1p(contacts) / 2,
-        *_appearance(own, ends),
-        *_certainty(own, ends),
-        *_appearance(around, ends),
-        *_shape(around, ends, own.centers),
-    ]
-    return Pairs(ends, _stacked(columns), own.sizes[ends].prod(axis=1), gaps, contacts)
+
+    def describe(span: slice) -> list[np.ndarray]:
+        return [
+            _distance(own.centers, ends[span]) / 4,
+            np.log1p(contacts[span]) / 2,
+            *_appearance(own, ends[span]),
+            *_certainty(own, ends[span]),
+            *_appearance(around, ends[span]),
+            *_shape(around, ends[span], own.centers),
+        ]
+
+    return Pairs(ends, describe, own.sizes[ends].prod(axis=1), contacts)
 
 
 def piece_pairs(
@@ -93,17 +110,19 @@ def piece_pairs(
     )
     best = np.full(len(ends), _NO_EVIDENCE)
     np.maximum.at(best, scored, logits[between])
-    columns = [
-        gaps / 8,
-        weights > 0,
-        total / np.maximum(weights, 1) / 4,
-        best / 4,
-        np.log1p(np.minimum(contacts, _BROAD)) / 2,
-        *_appearance(pieces, ends),
-        *_certainty(pieces, ends),
-    ]
-    weights = pieces.sizes[ends].prod(axis=1) * np.exp(-gaps / 3)
-    return Pairs(ends, _stacked(columns), weights, gaps, contacts)
+
+    def describe(span: slice) -> list[np.ndarray]:
+        return [
+            gaps[span] / 8,
+            weights[span] > 0,
+            total[span] / np.maximum(weights[span], 1) / 4,
+            best[span] / 4,
+            np.log1p(np.minimum(contacts[span], _BROAD)) / 2,
+            *_appearance(pieces, ends[span]),
+            *_certainty(pieces, ends[span]),
+        ]
+
+    return Pairs(ends, describe, pieces.sizes[ends].prod(axis=1) * np.exp(-gaps / 3), contacts)
 
 
 def _within_reach(

@@ -146,6 +146,7 @@ def test_every_shipped_config_trains_and_validates(name, root, em, tmp_path):
 @pytest.mark.parametrize("name", ["linker.yaml", "aclsd.yaml"])
 def test_the_large_networks_take_their_crops_and_tiles(name, em):
     flags = ["--config", name, "--data.root", em, "--model.backbone.growth", 1]
+    flags += ["--model.second_backbone.growth", 1] * (name == "aclsd.yaml")
     command = Command("fit", [*map(str, flags)])
     command.prepare("fit")
     assert command.model.tiling.step.min() >= 96

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from fisbe_train.cli import main
 from fisbe_train.data.batch import Batch
-from fisbe_train.models.linker import Linker, losses
+from fisbe_train.models.linker import Linker, losses, pairs
 from fisbe_train.models.linker.fragments import cut_fragments
 from fisbe_train.models.linker.linking import join, link, paint, share_overlaps
 from fisbe_train.models.linker.pairs import FRAGMENT_FEATURES, PIECE_FEATURES, fragment_pairs
@@ -51,6 +51,14 @@ def test_features_do_not_depend_on_the_order_of_channels_or_axes():
     )
     assert first.features.shape == (len(first.ends), FRAGMENT_FEATURES)
     np.testing.assert_allclose(first.features, second.features, atol=1e-4)
+
+
+def test_many_pairs_are_scored_in_parts(monkeypatch):
+    monkeypatch.setattr(pairs, "_AT_ONCE", 50)
+    linked = link(*random_voxels(0), lambda features: 5 - 9 * features[:, 2], 0.99, 20)
+    for each in (linked.near, linked.far):
+        assert len(each.ends) > 100
+        assert np.array_equal(each.logits(lambda features: features), each.features)
 
 
 def linked_by_color(masks, reach=20):
@@ -121,8 +129,6 @@ def test_a_partly_labeled_crop_trains_the_links_as_a_completely_labeled_one_does
 
 
 def test_trees_are_built_with_denormals_although_training_flushes_them(monkeypatch):
-    from fisbe_train.models.linker import pairs
-
     def tree(points, build=pairs.KDTree):
         seen.append(np.nextafter(0, 1) * 1.5 > 0)
         return build(points)
