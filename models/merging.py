@@ -42,6 +42,15 @@ def components(count: int, pairs: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True)
+def find_root(parents: np.ndarray, node: int) -> int:
+    """In a union-find forest, whose paths it halves on the way."""
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@njit(cache=True, nogil=True)
 def _score(evidence: np.ndarray, quantile: float) -> float:
     if quantile < 0:
         return evidence[0] / evidence[1]

@@ -13,6 +13,8 @@ from scipy.sparse import csgraph
 
 from fisbe_train.shapes import Shape
 
+from ..merging import find_root
+
 
 def malis_weights(
     affinities: np.ndarray, labels: np.ndarray, known: np.ndarray, offsets: Sequence[Shape]
@@ -57,7 +59,7 @@ def _count_pairs(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Join the nodes edge by edge. For each edge, the product of the sizes of the two trees."""
     parents, pairs = np.arange(len(sizes)), np.zeros(len(a))
     for edge in range(len(a)):
-        one, other = _root(parents, a[edge]), _root(parents, b[edge])
+        one, other = find_root(parents, a[edge]), find_root(parents, b[edge])
         if one != other:
             pairs[edge] = sizes[one] * sizes[other]
             if sizes[one] < sizes[other]:
@@ -65,11 +67,3 @@ def _count_pairs(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> np.ndarray:
             parents[other] = one
             sizes[one] += sizes[other]
     return pairs
-
-
-@njit(cache=True, nogil=True)
-def _root(parents: np.ndarray, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from fisbe_train.instances import offsets_of
 from fisbe_train.parallel import map_ranges
 
+from ..merging import find_root
 from .consensus import FULL, NO_VOTE
 from .patches import Lists, VoxelSet, new_window, partners
 
@@ -116,7 +117,7 @@ def _mutex(nodes: int, first: np.ndarray, second: np.ndarray, joins: np.ndarray)
     # By root: the roots that it cannot join, itself included.
     rivals = [{node} for node in range(nodes)]
     for edge in range(len(joins)):
-        a, b = _root(parent, first[edge]), _root(parent, second[edge])
+        a, b = find_root(parent, first[edge]), find_root(parent, second[edge])
         if b in rivals[a]:
             continue
         if not joins[edge]:
@@ -127,15 +128,7 @@ def _mutex(nodes: int, first: np.ndarray, second: np.ndarray, joins: np.ndarray)
             a, b = b, a
         parent[b] = a
         for rival in rivals[b]:  # its entry for b goes stale, and is never asked for again
-            rivals[_root(parent, rival)].add(a)
-            rivals[a].add(_root(parent, rival))
+            rivals[find_root(parent, rival)].add(a)
+            rivals[a].add(find_root(parent, rival))
         rivals[b].clear()
-    return np.array([_root(parent, node) for node in range(nodes)])
-
-
-@njit(cache=True, nogil=True)
-def _root(parent: np.ndarray, node: int) -> int:
-    while parent[node] != node:
-        parent[node] = parent[parent[node]]
-        node = parent[node]
-    return node
+    return np.array([find_root(parent, node) for node in range(nodes)])
