@@ -7,7 +7,9 @@ model:
     normalization: {percentile: null}
     log_gain: 100
     diagonals: true
-    foreground_threshold: 0.85
+    foreground_threshold: 0.9
+    quantile: 0.25
+    merge_threshold: 0.8
     sigma_voxels: 3
     tile_size: 96
     context: 4

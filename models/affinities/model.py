@@ -120,7 +120,7 @@ class Affinities(Segmenter):
         self.foreground_threshold, self.max_foreground = foreground_threshold, max_foreground
         self.quantile, self.merge_threshold = quantile, merge_threshold
         if foreground_threshold is not None:
-            also = {"foreground_threshold": Tunable((0.5, 0.7, 0.85, 0.95), infer="each")}
+            also = {"foreground_threshold": Tunable((0.7, 0.8, 0.9, 0.95), infer="each")}
             self.tunable = also | self.tunable  # type: ignore[misc]
 
         self.near = _ALL_NEIGHBORS if diagonals else _FACES
