@@ -120,7 +120,10 @@ class Overlay(Augmentation):
         super().__init__(p)
 
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
-        _add(crop, draw())
+        other = draw()
+        if not crop.image[:, ~crop.inside].any():  # padding that is dark hides no neuron
+            crop.inside |= other.inside
+        _add(crop, other)
 
 
 class DimOverlay(Augmentation):
@@ -220,7 +223,7 @@ class Intensity(Augmentation):
 
 
 def _add(crop: Crop, other: Crop) -> None:
-    """Light is added only where its labels are known. What is padding in `crop` stays so."""
+    """Light is added only where its labels are known."""
     known = crop.inside & other.inside
     crop.image = np.clip(crop.image + other.image * known, 0, 1)
     other.labels *= known

@@ -48,6 +48,10 @@ def test_light_is_added_only_where_its_labels_are_known():
     assert crop.labels.ravel().tolist() == [0, 1, 0]
     assert crop.inside.ravel().tolist() == [False, True, True]
 
+    crop.image[..., 0] = 0
+    aug.Overlay().change(crop, rng(), lambda: line_crop([1, 1, 1]))
+    assert crop.inside.all() and crop.labels[0].all()
+
 
 @pytest.mark.parametrize(("faintest", "wanted"), [(0.5, 0.03), (0.02, 0.02)])
 def test_a_dim_overlay_has_the_contrast_and_the_shot_noise_of_the_background(faintest, wanted):
