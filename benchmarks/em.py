@@ -53,7 +53,8 @@ class SmoothedImage(Affinities):
         backbone.total_stride = 1  # type: ignore[assignment]
         normalization = Normalization(percentile=99.99, mirror=True)
         super().__init__(backbone, tile_size=232, channels=1, normalization=normalization)
-        self.smoothing, self.boundary_level = 1.0, 0.55
+        # From the default quantile, the search ends at a worse score on validation.
+        self.smoothing, self.boundary_level, self.quantile = 1.0, 0.55, 0.5
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         sigmas = (0, 0, *[self.smoothing] * 3)
