@@ -120,7 +120,9 @@ def read_swc(path: Path) -> tuple[np.ndarray, np.ndarray]:
             raise InputError(
                 f"{path}, line {number}, is no SWC node. Give id, type, x, y, z, radius and parent."
             )
-    table = np.array(rows).reshape(-1, 5)
+    if not rows:
+        raise InputError(f"{path} has no nodes. Export it again, or remove it.")
+    table = np.array(rows)
     table = table[np.argsort(table[:, 0])]
     ids, wanted = table[:, 0], table[:, 4]
     parents = find_sorted(ids, wanted)

@@ -133,6 +133,7 @@ def test_swc_nodes_come_in_any_order_and_spelling(tmp_path):
         ("1 0 1 2 3 1", "line 1, is no SWC node"),
         ("\n1 0 nan 2 3 1 -1", "line 2, is no SWC node"),
         ("1 0 1 2 3 1 -1\n1 0 1 2 3 1 -1", "node 1 twice"),
+        ("# only a header", "has no nodes"),
         ("1 0 1 2 3 1 5", "lacks the parent 5"),
     ],
 )
