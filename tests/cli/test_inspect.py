@@ -95,6 +95,9 @@ def test_fit_makes_the_quick_checks(root, raw, tmp_path, capsys, refused):
 
 def test_channels_that_the_configs_model_does_not_take(raw, tmp_path, capsys):
     inspect = ["inspect", save(tmp_path / "a.tif", raw[:2]), "--config", "ppp.yaml"]
+    assert main(inspect) == 0  # a new model follows its data, unless it is told otherwise
+    (tmp_path / "three.yaml").write_text("model: {init_args: {channels: 3}}")
+    inspect += ["--config", tmp_path / "three.yaml"]
     assert main(inspect) == 2
     assert "takes 3 channels" in capsys.readouterr().out
     assert main([*inspect, "--channels", 0, 1]) == 0
