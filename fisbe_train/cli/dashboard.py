@@ -43,7 +43,6 @@ def build(entity: str, project: str) -> Any:
         "Pictures": [reports.MediaBrowser(media_keys=[key]) for key in (PICTURES, CROPS)],
         "By set": lines(*([f"val/completely/{key}", f"val/partly/{key}"] for key in headline)),
         "Matches, dim and overlapping neurons": lines(*([f"val/{key}"] for key in HEADLINE[5:])),
-        "Electron microscopy": lines(*([f"val/{key}"] for key in ("voi_sum", "erl", "mcm"))),
         "Training": lines(["train/loss"]),
     }
     return workspaces.Workspace(

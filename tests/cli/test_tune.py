@@ -76,7 +76,7 @@ class Oracle(Segmenter):
 def test_the_network_runs_only_as_often_as_the_settings_need(limit, root, tmp_path):
     samples = find_samples(root, "val")[:1]
     model = Oracle(samples, limit)
-    best = Tuner(model, samples, Rules(0), tmp_path).search(rounds=2)
+    best = Tuner(model, samples, Judge(Rules(0)), Goal(), tmp_path).search(rounds=2)
     assert (best.settings, best.scores["S"]) == ({"level": 3, "switch": True, "count": 3}, 1)
     assert len(model.passes) == len(set(model.passes))
     assert limit or model.passes == [(1, False), (1, True)]
