@@ -10,6 +10,8 @@ from fisbe_train.cli import main
 from fisbe_train.data.catalog import find_samples
 from fisbe_train.data.index import load_index
 from fisbe_train.errors import TooMuchForeground
+from fisbe_train.judge import Judge
+from fisbe_train.metrics.goal import Goal
 from fisbe_train.tuning import Tuner
 
 from helpers import metrics_in
