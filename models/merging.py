@@ -35,6 +35,13 @@ def merge_by_quantile(
     return _merge(count, np.array(pairs, np.int64), histograms.astype(np.float32), quantile, least)
 
 
+def distinct_pairs(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each of the (E, 2) pairs once, the lower node first, and which of those each given one is."""
+    a, b = pairs.T.astype(np.int64)
+    keys, which = np.unique(np.minimum(a, b) << 32 | np.maximum(a, b), return_inverse=True)
+    return np.stack([keys >> 32, keys & 2**32 - 1], axis=1), which
+
+
 def components(count: int, pairs: np.ndarray) -> np.ndarray:
     """(count,) the number of the connected component that each node is in."""
     graph = sparse.coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))

@@ -15,6 +15,10 @@ from fisbe_train.storage.metadata import VoxelSize
 Box = tuple[slice, ...]
 
 
+def box_between(low: np.ndarray, high: np.ndarray) -> Box:
+    return tuple(map(slice, low.tolist(), high.tolist()))
+
+
 @dataclass(frozen=True)
 class Array:
     """An array on disk or in memory. A fault in reading it names its source.

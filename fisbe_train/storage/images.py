@@ -11,7 +11,7 @@ from cachetools import LRUCache
 
 from fisbe_train import limits
 from fisbe_train.errors import InputError
-from fisbe_train.storage.arrays import Array, Box
+from fisbe_train.storage.arrays import Array, Box, box_between
 from fisbe_train.storage.axes import arranged, checked_axes, image_layout
 from fisbe_train.storage.containers import IMAGE, MASK, Role, open_array
 
@@ -114,16 +114,18 @@ class Image:
         if (low >= high).any():
             return result
         if cache is None:
-            result[:, *_box(low - start, high - start)] = self.stored(_box(low, high))
+            result[:, *box_between(low - start, high - start)] = self.stored(box_between(low, high))
             return result
         size = np.array(self.chunks)
         for index in product(*map(range, low // size, -(-high // size))):
             origin = size * index
             if (chunk := cache.get((self.path, index))) is None:
-                chunk = self.stored(_box(origin, np.minimum(origin + size, self.shape)))
+                chunk = self.stored(box_between(origin, np.minimum(origin + size, self.shape)))
                 cache[self.path, index] = chunk
             a, b = np.maximum(low, origin), np.minimum(high, origin + size)
-            result[:, *_box(a - start, b - start)] = chunk[:, *_box(a - origin, b - origin)]
+            result[:, *box_between(a - start, b - start)] = chunk[
+                :, *box_between(a - origin, b - origin)
+            ]
         return result
 
     def boxes(self, budget: int = 2**24) -> list[Box]:
@@ -143,7 +145,3 @@ class Image:
         if data.dtype.kind == "f" and not np.isfinite(data).all():
             raise InputError(f"{self.path}: the image holds NaN or infinity. Replace them by 0.")
         return data
-
-
-def _box(low: np.ndarray, high: np.ndarray) -> Box:
-    return tuple(map(slice, low.tolist(), high.tolist()))

@@ -157,10 +157,6 @@ class Affinities(Segmenter):
                 "Give about 8 voxels' length, in µm, or correct --voxel_size."
             )
 
-    @property
-    def in_stages(self) -> bool:
-        return self.malis or isinstance(self.network, AutoContext)
-
     def stage_starts(self, steps: int) -> list[int]:
         # MALIS goes on with the same network, so there the rate need not start anew.
         is_new = isinstance(self.network, AutoContext)
@@ -168,7 +164,7 @@ class Affinities(Segmenter):
 
     @property
     def _in_first_stage(self) -> bool:
-        if not self.in_stages:
+        if not self.malis and not isinstance(self.network, AutoContext):
             return False
         if (steps := self.trainer.max_steps) < 0:
             raise InputError("model.first_stage is a share of trainer.max_steps. Give those.")

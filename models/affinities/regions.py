@@ -16,9 +16,10 @@ from fisbe_train.fragment_graph import Agglomerated, FragmentGraph, Runs
 from fisbe_train.inference.stitching import Foreground
 from fisbe_train.inference.tiling import Tile
 from fisbe_train.shapes import Shape
+from fisbe_train.storage.arrays import box_between
 from fisbe_train.storage.images import Image
 
-from ..merging import components, merge_by_mean, merge_by_quantile
+from ..merging import components, distinct_pairs, merge_by_mean, merge_by_quantile
 from .watershed import Watershed, overlapping
 
 _BINS = 32
@@ -36,7 +37,7 @@ class Contacts:
     def of(cls, a: np.ndarray, b: np.ndarray, affinities: np.ndarray) -> "Contacts":
         """From the fragments at the ends of single affinities. −1 is no fragment."""
         kept = (a >= 0) & (b >= 0) & (a != b)
-        edges, which = _distinct(np.stack([a[kept], b[kept]], axis=1))
+        edges, which = distinct_pairs(np.stack([a[kept], b[kept]], axis=1))
         values = affinities[kept].astype(np.float32)
         bins = which * _BINS + np.clip((values * _BINS).astype(int), 0, _BINS - 1)
         histograms = np.bincount(bins, minlength=len(edges) * _BINS).reshape(-1, _BINS)
@@ -44,17 +45,11 @@ class Contacts:
 
     @classmethod
     def joined(cls, parts: Sequence["Contacts"]) -> "Contacts":
-        edges, which = _distinct(np.concatenate([part.edges for part in parts]))
+        edges, which = distinct_pairs(np.concatenate([part.edges for part in parts]))
         ones = (np.ones(len(which), np.float32), (which, np.arange(len(which))))
         adding = sparse.csr_array(ones, (len(edges), len(which)))
         histograms = adding @ np.concatenate([part.histograms for part in parts])
         return cls(edges, histograms, adding @ np.concatenate([part.totals for part in parts]))
-
-
-def _distinct(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    a, b = pairs.T.astype(np.int64)
-    keys, which = np.unique(np.minimum(a, b) << 32 | np.maximum(a, b), return_inverse=True)
-    return np.stack([keys >> 32, keys & 2**32 - 1], axis=1), which
 
 
 @dataclass(frozen=True)
@@ -91,9 +86,9 @@ def cut_block(
     low = np.maximum(corner - context, 0)
     high = np.minimum(corner + tile.shape + context, shape)
     start = low - corner + context
-    affinities = output[:, *_box(start, start + high - low)].float().cpu().numpy()
+    affinities = output[:, *box_between(start, start + high - low)].float().cpu().numpy()
     wanted = mask.read(low.tolist(), (high - low).tolist())[0] > 0 if mask else None
-    own = _box(corner - low, corner - low + tile.shape)
+    own = box_between(corner - low, corner - low + tile.shape)
     fragments = watershed(affinities, wanted)[own]
     is_present = np.bincount(fragments.ravel()) > 0
     is_present[0] = False
@@ -112,10 +107,6 @@ def cut_block(
         leaving.append((fragments[leaves][is_in], voxels, values[leaves][is_in]))
     contacts = Contacts.of(*map(np.concatenate, zip(*within)))
     return Block(_runs(fragments, corner, shape), contacts, (*map(np.concatenate, zip(*leaving)),))
-
-
-def _box(low: np.ndarray, high: np.ndarray) -> tuple[slice, ...]:
-    return tuple(map(slice, low.tolist(), high.tolist()))
 
 
 def _runs(labels: np.ndarray, corner: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:

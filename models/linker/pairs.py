@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from ..merging import distinct_pairs
 from .fragments import Fragments
 from .regions import Regions
 
@@ -62,7 +63,7 @@ def fragment_pairs(fragments: Fragments, own: Regions) -> Pairs:
     nearest = KDTree(own.centers).query(own.centers, _NEIGHBORS + 1, distance_upper_bound=_NEAR)[1]
     one, rank = np.nonzero((nearest < count) & (nearest != np.arange(count)[:, None]))
     listed = np.concatenate([fragments.touching, np.stack([one, nearest[one, rank]], axis=1)])
-    ends, which = _distinct(listed, count)
+    ends, which = distinct_pairs(listed)
     contacts = np.bincount(which[: len(fragments.contacts)], fragments.contacts, len(ends))
 
     # One fragment is too small to have a direction, and too noisy to have a color.
@@ -99,7 +100,7 @@ def piece_pairs(
     far = _within_reach(fragments.centers, labels, pieces.sizes, reach)
     between = labels[near.ends[:, 0]] != labels[near.ends[:, 1]]
     listed = np.concatenate([near.ends[between], far])
-    ends, which = _distinct(labels[listed], len(pieces))
+    ends, which = distinct_pairs(labels[listed])
     gaps = np.full(len(ends), np.inf)
     np.minimum.at(gaps, which, _distance(fragments.centers, listed))
 
@@ -135,13 +136,6 @@ def _within_reach(
     landmarks = landmarks[sizes[labels[landmarks]] >= _LEAST_TO_BRIDGE]
     found = landmarks[KDTree(centers[landmarks]).query_pairs(reach, output_type="ndarray")]
     return found[labels[found[:, 0]] != labels[found[:, 1]]]
-
-
-def _distinct(ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair once, and which of those each given one is."""
-    a, b = ends.T.astype(np.int64)
-    keys, which = np.unique(np.minimum(a, b) * count + np.maximum(a, b), return_inverse=True)
-    return np.stack(np.divmod(keys, count), axis=1), which
 
 
 def _appearance(regions: Regions, ends: np.ndarray) -> list[np.ndarray]:
