@@ -13,6 +13,7 @@ from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.normalization import Normalization, Volume
 from fisbe_train.errors import InputError, TooMuchForeground, check_range
+from fisbe_train.inference.budget import giving_up_early
 from fisbe_train.instances import Instances
 from fisbe_train.shapes import Shape
 from fisbe_train.storage.images import Image
@@ -174,8 +175,10 @@ class Segmenter(LightningModule, ABC):
     def validation_step(self, sample: Sample | str, index: int) -> Any:
         if isinstance(sample, str):  # another rank's
             return None
+        is_training = self._trainer is not None and self.trainer.state.fn == "fit"
         try:
-            return Prediction(self.segment(sample.image))
+            with giving_up_early(is_training):
+                return Prediction(self.segment(sample.image))
         except TooMuchForeground as error:
             return Prediction(Instances.empty(sample.image.shape), str(error))
         finally:
