@@ -21,7 +21,7 @@ data:
     - class_path: Rotate
       init_args: {p: 0.5, degrees: 45, any_axis: true}
     - class_path: Intensity
-      init_args: {scale: [0.8, 1.2], shift: 0.1}
+      init_args: {scale: [0.8, 1.2], shift: 0.1, clip: true}
 trainer:
   max_steps: 1500
   val_check_interval: 500

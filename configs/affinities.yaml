@@ -27,7 +27,7 @@ data:
     - class_path: ShiftedSections
       init_args: {rate: 0.01, most: 1}
     - class_path: Intensity
-      init_args: {scale: [0.9, 1.1], shift: 0.1}
+      init_args: {scale: [0.9, 1.1], shift: 0.1, clip: true}
 validation:
   init_args: {metrics: [voi]}
 best_checkpoint:

@@ -29,7 +29,7 @@ data:
     - class_path: PermuteChannels
       init_args: {p: 1}
     - class_path: Intensity
-      init_args: {scale: [0.6, 1.5], shift: 0}
+      init_args: {scale: [0.6, 1.5], shift: 0, clip: true}
 trainer:
   max_steps: 3000
   val_check_interval: 1500

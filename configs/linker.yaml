@@ -31,7 +31,7 @@ data:
     - class_path: Hue
       init_args: {p: 0.3, turn: 0.5}
     - class_path: Intensity
-      init_args: {scale: [0.6, 1.5], shift: 0}
+      init_args: {scale: [0.6, 1.5], shift: 0, clip: true}
 trainer:
   max_steps: 100000
   val_check_interval: 10000

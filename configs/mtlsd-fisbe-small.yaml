@@ -26,7 +26,7 @@ data:
     - class_path: PermuteChannels
       init_args: {p: 1}
     - class_path: Intensity
-      init_args: {scale: [0.6, 1.5], shift: 0}
+      init_args: {scale: [0.6, 1.5], shift: 0, clip: true}
 validation:
   init_args: {metrics: []}
 best_checkpoint:

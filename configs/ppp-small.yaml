@@ -31,7 +31,7 @@ data:
     - class_path: PermuteChannels
       init_args: {p: 1}
     - class_path: Intensity
-      init_args: {scale: [0.6, 1.5], shift: 0}
+      init_args: {scale: [0.6, 1.5], shift: 0, clip: true}
 trainer:
   max_steps: 1600
   val_check_interval: 800

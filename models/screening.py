@@ -66,7 +66,8 @@ class Screen(nn.Module):
         inside = cells(batch.inside[:, None]) > 0
         background = inside & ~batch.partly[:, None, None, None, None]
         weights = torch.where(holds, _NEURON_WEIGHT, background.float())
-        logits = self(cells(batch.image))
+        # A shift is far larger than a dim neuron, and prediction has none.
+        logits = self(cells(batch.unshifted_image()))
         chances = functional.max_pool3d(logits.detach(), 3, stride=1, padding=1).sigmoid()
         bins = (chances.nan_to_num() * (_BINS - 1)).long().flatten()
         self.recent.mul_(_MEMORY).index_add_(0, bins, holds.flatten().to(self.recent.dtype))

@@ -6,6 +6,7 @@ change the crop, in the order listed.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numba import njit
@@ -13,17 +14,22 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from fisbe_train import console
+from fisbe_train.components import connected_components
 from fisbe_train.data.crop import Crop, used_layers
+from fisbe_train.data.index import SampleIndex
 from fisbe_train.errors import check_range
+from fisbe_train.instances import Instances
 
 Draw = Callable[[], Crop]
 
+_BACKGROUND_STRIDE = 7  # every so many voxels are enough for the background's statistics
+
 
 class Augmentation:
-    """The base class. Override `move`, `change`, or both.
+    """The base class. Override any of `relabel`, `move` and `change`.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
     """
 
     def __init__(self, p: float = 1.0) -> None:
@@ -33,6 +39,10 @@ class Augmentation:
     def check(self, channels: int) -> None:
         """Raise InputError if this cannot work on images with so many channels."""
 
+    def relabel(self, index: SampleIndex) -> SampleIndex:
+        """The labels that a training sample's crops are cut from. `p` plays no part in this."""
+        return index
+
     def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Move (3, …) offsets from the crop's center. The center itself must stay."""
         return points
@@ -41,8 +51,29 @@ class Augmentation:
         """Change the crop in place. `draw()` gives another one."""
 
 
+class DropSmallLabels(Augmentation):
+    """Train as if the specks in a neuron's label were background. Scores still count them.
+
+    They are found in the whole sample, so a neurite that only grazes a crop keeps its label.
+
+    Args:
+        size: Connected components of so many voxels or fewer are dropped.
+    """
+
+    def __init__(self, size: int = 5) -> None:
+        super().__init__()
+        check_range("size of DropSmallLabels", size, 0)
+        self.size = size
+
+    def relabel(self, index: SampleIndex) -> SampleIndex:
+        shape = index.neurons.shape
+        components = (connected_components(shape, neuron) for neuron in index.neurons)
+        kept = (each.larger_than(self.size).voxels for each in components)
+        return replace(index, neurons=Instances.from_voxels(shape, kept, index.neurons.ids))
+
+
 class Flip(Augmentation):
-    """Mirror each axis, or not, with even chances."""
+    """Mirror each axis, or not, each with probability 0.5."""
 
     def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return _transform(np.diag(rng.choice((-1, 1), 3)), points)
@@ -52,7 +83,7 @@ class Transpose(Augmentation):
     """Shuffle the spatial axes.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
         keep_z: Swap only y and x, for images that are blurrier along z.
     """
 
@@ -68,7 +99,7 @@ class Rotate(Augmentation):
     """Turn the crop about its center.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
         degrees: The largest angle, in either direction.
         any_axis: Turn about a random axis, not about z.
     """
@@ -85,11 +116,19 @@ class Rotate(Augmentation):
         return _transform(turn.as_matrix(), points)
 
 
+class UniformRotation(Augmentation):
+    """Turn the crop to a random orientation in 3D. Each is as likely as any other."""
+
+    def move(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        turn = Rotation.from_quat(rng.standard_normal(4))
+        return _transform(turn.as_matrix(), points)
+
+
 class Elastic(Augmentation):
     """Bend the crop by shifting a grid of control points.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
         spacing: The distance between control points, in voxels.
         jitter: The standard deviation of their shifts, in voxels.
     """
@@ -113,7 +152,7 @@ class Overlay(Augmentation):
     """Add a second crop. Its neurons become further instances, and overlaps follow.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
     """
 
     def __init__(self, p: float = 0.3) -> None:
@@ -121,7 +160,8 @@ class Overlay(Augmentation):
 
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
         other = draw()
-        if not crop.image[:, ~crop.inside].any():  # padding that is dark hides no neuron
+        padding = crop.image[:, ~crop.inside]
+        if (padding <= np.float32(crop.black_level)).all():  # dark, so it hides no neuron
             crop.inside |= other.inside
         _add(crop, other)
 
@@ -133,7 +173,7 @@ class DimOverlay(Augmentation):
     added light gets as much shot noise as that background has.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
         contrast: The least and the most brightness of that neuron, in units of the background's.
     """
 
@@ -145,10 +185,10 @@ class DimOverlay(Augmentation):
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
         other = draw()
         labeled = other.labels[0] > 0
-        background = crop.image[:, crop.inside & (crop.labels[0] == 0)][:, ::7]
+        background = crop.image[:, crop.inside & (crop.labels[0] == 0)][:, ::_BACKGROUND_STRIDE]
         if not labeled.any() or not background.size:
             return
-        low, level, high = np.percentile(background, (16, 50, 84))
+        low, level, high = np.percentile(background - crop.black_level, (16, 50, 84))  # ±1 σ
         if level <= 0:  # there is nothing to fade into
             return
         owners, brightness = other.labels[0][labeled], other.image[:, labeled].max(axis=0)
@@ -156,7 +196,9 @@ class DimOverlay(Augmentation):
         wanted = level * np.exp(rng.uniform(*np.log(self.contrast)))
         factor = wanted / max(faintest, wanted)
         light = other.image * np.float32(factor)
-        spread = np.sqrt(light * np.float32((1 - factor) * (high - low) ** 2 / (4 * level)))
+        # Shot noise has a variance in proportion to the light. The dimming took most of it away.
+        variance_per_light = (1 - factor) * (high - low) ** 2 / (4 * level)
+        spread = np.sqrt(light * np.float32(variance_per_light))
         other.image = light + spread * rng.standard_normal(light.shape, np.float32)
         _add(crop, other)
 
@@ -165,7 +207,7 @@ class PermuteChannels(Augmentation):
     """Shuffle the color channels.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
     """
 
     def __init__(self, p: float = 0.5) -> None:
@@ -179,7 +221,7 @@ class Hue(Augmentation):
     """Turn the color wheel. Saturation and value stay.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
         turn: The largest change, in turns, in either direction.
     """
 
@@ -200,32 +242,43 @@ class Hue(Augmentation):
 
 
 class Intensity(Augmentation):
-    """Scale and shift the image, and clip it to the range 0 to 1.
+    """Scale and shift the image.
+
+    The result is not clipped: in FISBe a shift of 0.1 is 150 counts, and a dim neuron has 20 to 50.
 
     Args:
-        p: The chance that a crop gets this augmentation.
+        p: The probability that a crop gets this augmentation.
         scale: The smallest and the largest factor.
         shift: The largest shift, in either direction.
+        clip: Clip the result to the range 0 to 1. With a shift, this erases dim neurons.
     """
 
     def __init__(
-        self, p: float = 1.0, scale: tuple[float, float] = (0.9, 1.1), shift: float = 0.1
+        self,
+        p: float = 1.0,
+        scale: tuple[float, float] = (0.9, 1.1),
+        shift: float = 0.1,
+        clip: bool = False,
     ) -> None:
         super().__init__(p)
         check_range("The smallest scale of Intensity", scale[0], 0, scale[1])
         check_range("shift of Intensity", shift, 0, 1)
-        self.scale, self.shift = scale, shift
+        self.scale, self.shift, self.clip = scale, shift, clip
 
     def change(self, crop: Crop, rng: np.random.Generator, draw: Draw) -> None:
-        crop.image *= rng.uniform(*self.scale)
-        crop.image += rng.uniform(-self.shift, self.shift)
-        np.clip(crop.image, 0, 1, out=crop.image)
+        scale, shift = rng.uniform(*self.scale), rng.uniform(-self.shift, self.shift)
+        crop.image *= scale
+        crop.image += shift
+        crop.black_level = crop.black_level * scale + shift
+        if self.clip:
+            np.clip(crop.image, 0, 1, out=crop.image)
 
 
 def _add(crop: Crop, other: Crop) -> None:
-    """Light is added only where its labels are known."""
+    """Light is added only where its labels are known, and saturates as in the microscope."""
     known = crop.inside & other.inside
-    crop.image = np.clip(crop.image + other.image * known, 0, 1)
+    ceiling = np.maximum(crop.image, 1 + crop.black_level)
+    crop.image = np.clip(crop.image + other.image * known, crop.black_level, ceiling)
     other.labels *= known
     crop.partly |= other.partly
     labels = np.concatenate([crop.labels, np.zeros_like(other.labels)])

@@ -20,12 +20,13 @@ class Crop:
     """One training example.
 
     Attributes:
-        image: (C, Z, Y, X) float32, from 0 to 1.
+        image: (C, Z, Y, X) float32, from 0 to 1 until an augmentation scales or shifts it.
         labels: (L, Z, Y, X) int32. At each voxel, the neurons there, and then zeros: layer 0 is
             the foreground, and layer 1 is non-zero in overlaps.
         inside: (Z, Y, X) bool. False where the crop is padding, or masked as not labeled.
         partly: Whether an unlabeled voxel is unknown, not background.
         voxel_size: That of its sample, in µm. It is 1 if the sample gives none.
+        black_level: The value of a voxel with no light: what has been added to the whole image.
     """
 
     image: np.ndarray
@@ -33,6 +34,7 @@ class Crop:
     inside: np.ndarray
     partly: bool
     voxel_size: VoxelSize = (1, 1, 1)
+    black_level: float = 0.0
 
 
 def lattice(shape: Shape) -> np.ndarray:

@@ -1,7 +1,7 @@
 """An endless, numbered sequence of augmented crops."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class CropSampler:
         seed: int,
         cache_bytes: int = 0,
     ) -> None:
+        for augmentation in augmentations:
+            sources = [replace(each, index=augmentation.relabel(each.index)) for each in sources]
         self.sources, self.shape, self.seed = sources, shape, seed
         self.centers, self.augmentations = centers, augmentations
         shares = np.array([source.share for source in sources])

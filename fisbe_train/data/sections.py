@@ -10,8 +10,8 @@ from fisbe_train.errors import check_range
 class _SectionFault(Augmentation):
     """
     Args:
-        p: The chance that a crop gets this augmentation.
-        rate: Then, the chance for each of its sections.
+        p: The probability that a crop gets this augmentation.
+        rate: Then, the probability for each of its sections.
     """
 
     def __init__(self, p: float = 1.0, rate: float = 0.05) -> None:
@@ -31,11 +31,11 @@ class MissingSections(_SectionFault):
 
 
 class LowContrastSections(_SectionFault):
-    """Flatten some sections towards their mean.
+    """Flatten some sections toward their mean.
 
     Args:
-        p: The chance that a crop gets this augmentation.
-        rate: Then, the chance for each of its sections.
+        p: The probability that a crop gets this augmentation.
+        rate: Then, the probability for each of its sections.
         contrast: The factor on the differences from the mean.
     """
 
@@ -56,9 +56,9 @@ class ShiftedSections(_SectionFault):
     """Misalign sections, image and labels alike. What comes in from the side is padding.
 
     Args:
-        p: The chance that a crop gets this augmentation.
-        rate: Then, the chance for each section that it slips alone. With the same chance it
-            shifts, and all later ones with it.
+        p: The probability that a crop gets this augmentation.
+        rate: Then, the probability for each section that it slips alone. With the same
+            probability it shifts, and all later ones with it.
         most: The largest move along y and along x, in voxels.
     """
 
@@ -74,8 +74,9 @@ class ShiftedSections(_SectionFault):
             kind[chosen] = rng.integers(-self.most, self.most + 1, (len(chosen), 2))
         shifts = shifts.cumsum(axis=0)
         for z, move in enumerate(slips + shifts - shifts[len(shifts) // 2]):
-            for section in (crop.image[:, z], crop.labels[:, z], crop.inside[z]) * bool(move.any()):
-                _move(section, *move)
+            if move.any():
+                for section in (crop.image[:, z], crop.labels[:, z], crop.inside[z]):
+                    _move(section, *move)
 
 
 def _move(section: np.ndarray, dy: int, dx: int) -> None:

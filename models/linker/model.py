@@ -107,7 +107,7 @@ class Linker(SparseSegmenter):
             return torch.stack([0 * each.sum() for each in scorers]).sum()
         where = tuple(voxels.T)
         with torch.no_grad():
-            colors = center(batch.image, shape).movedim(1, -1)[where]
+            colors = center(batch.unshifted_image(), shape).movedim(1, -1)[where]
             codes = self.head.encode(torch.cat([features[where].float(), colors], dim=1))
         chances = torch.stack([1 - classes[0][where], classes[2][where]], dim=1)
         points = voxels[:, 1:].cpu().numpy().copy()

@@ -75,10 +75,11 @@ def test_channels_are_shuffled_whole():
     assert len(orders) == 6
 
 
-def test_intensity_scales_shifts_and_clips():
+@pytest.mark.parametrize(("clip", "most"), [(False, 2), (True, 1)])
+def test_intensity_scales_and_shifts_and_clips_only_if_asked(clip, most):
     crop, before = line_crop([0] * 50), line_crop([0] * 50).image
-    aug.Intensity(scale=(2, 2), shift=0).change(crop, rng(), None)
-    assert crop.image == pytest.approx(np.minimum(2 * before, 1))
+    aug.Intensity(scale=(2, 2), shift=0, clip=clip).change(crop, rng(), None)
+    assert crop.image == pytest.approx(np.minimum(2 * before, most))
     crop.image[...] = 0.5
     aug.Intensity(scale=(1, 1), shift=0.1).change(crop, rng(), None)
     assert 0 < abs(np.unique(crop.image).item() - 0.5) <= 0.1
@@ -98,6 +99,14 @@ def test_rotation_is_about_z_and_within_its_limit():
     moved = np.array([aug.Rotate().move(np.array([2.0, 0, 1]), rng(seed)) for seed in range(100)])
     assert moved[:, 0] == pytest.approx(2)
     assert 40 < np.degrees(np.abs(np.arctan2(moved[:, 1], moved[:, 2]))).max() <= 45
+
+
+def test_a_uniform_rotation_takes_each_axis_anywhere_and_mirrors_nothing():
+    turns = np.array([aug.UniformRotation().move(np.eye(3), rng(seed)) for seed in range(2000)])
+    assert np.linalg.det(turns) == pytest.approx(1)
+    # On a sphere, each coordinate of a uniform point is uniform from -1 to 1.
+    for entry in turns.reshape(-1, 9).T:
+        assert np.histogram(entry, 4, (-1, 1))[0] == pytest.approx(500, abs=70)
 
 
 def test_elastic_bends_but_keeps_the_center():

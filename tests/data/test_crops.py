@@ -6,7 +6,7 @@ import pytest
 from torch.utils.data import DataLoader
 
 from fisbe_train.data import index as index_module
-from fisbe_train.data.augmentations import Elastic, Flip, Hue, Overlay, Rotate
+from fisbe_train.data.augmentations import DropSmallLabels, Elastic, Flip, Hue, Overlay, Rotate
 from fisbe_train.data.batch import collate
 from fisbe_train.data.catalog import find_samples
 from fisbe_train.data.centers import BiasedCenters
@@ -68,6 +68,18 @@ def test_crops_are_centered_on_neurons_or_overlaps(shares, least, root):
     centers = BiasedCenters(*shares, jitter=0)
     crops = crops_of(root, centers=centers, augmentations=[Flip(), Elastic(), Rotate()])
     assert all(np.count_nonzero(crops[n].labels[:, 6, 6, 6]) >= least for n in range(40))
+
+
+def test_specks_leave_the_labels_but_a_neurite_that_grazes_a_crop_does_not(tmp_path):
+    masks = np.zeros((3, 12, 12, 12), bool)
+    masks[0, 1, 1, :5] = masks[1, 1, 2, :5] = True  # they touch, but are of two neurons
+    masks[0, range(6, 12), range(6, 12), 5] = True
+    settings = {"augmentations": [DropSmallLabels(5)], "centers": BiasedCenters(1, 0, 0)}
+    whole = crops_of(painted(tmp_path, masks), crop_size=24, **settings)[0]
+    assert neurons_in(whole).sum(axis=(1, 2, 3)).tolist() == [6, 0, 0]
+    assert whole.image.sum() == 16
+    small = crops_of(tmp_path, crop_size=4, **settings)
+    assert any(0 < np.count_nonzero(small[n].labels) < 5 for n in range(30))
 
 
 def test_completely_labeled_samples_are_drawn_three_times_as_often(root):
