@@ -25,6 +25,8 @@ from .screening import Screen
 from .unet import center
 
 _MOST_PASSES = 12
+_FEATURES_AT_ONCE = 2**25  # 128 MB. A whole tile of a wide network would be copied in gigabytes
+_NUMINST_PRIOR = (0.0, -3.0, -6.0)  # logits of 0, 1 and more neurons
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ class Found:
     Attributes:
         shape: The volume's (Z, Y, X).
         voxels: (N,) int64 flat indices, ascending.
-        foreground: (N,) float32, each one's chance of being in a neuron.
+        foreground: (N,) float32, each one's probability of being in a neuron.
         overlap: (N,) float32, and of being in several.
-        codes: (N, D) float32, what the model's `encode` made of its features.
+        codes: (N, D) what the head's `encode`, and then the model's `pack`, made of its features.
     """
 
     shape: tuple[int, ...]
@@ -46,7 +48,7 @@ class Found:
     codes: np.ndarray
 
     def above(self, threshold: float) -> "Found":
-        """The voxels whose chance of being in a neuron is higher."""
+        """The voxels whose probability of being in a neuron is higher."""
         kept = self.foreground > threshold
         columns = (self.voxels, self.foreground, self.overlap, self.codes)
         return Found(self.shape, *(each[kept] for each in columns))
@@ -72,9 +74,9 @@ class SparseSegmenter(Segmenter):
         max_foreground: Give up on a volume with more foreground voxels. Default: a tenth of it,
             but at least 250,000 and at most 4 million.
         skip_empty: Run the backbone only where a cheap pass at low resolution expects a neuron.
-        skip_threshold: That pass's least chance for it. Lower it if dim neurons are lost.
+        skip_threshold: That pass's least probability for it. Lower it if dim neurons are lost.
         skip_islands: Also skip isolated specks that occupy fewer of its cells of 4³ voxels.
-        foreground_threshold: A voxel is foreground if its chance of that is higher.
+        foreground_threshold: A voxel is foreground if its probability of that is higher.
     """
 
     def __init__(
@@ -106,7 +108,7 @@ class SparseSegmenter(Segmenter):
         self.tiling = Tiling.of(backbone, self.channels, tile_size, tile_halo)
         self.numinst_head = nn.Linear(self.tiling.features, 3)
         # Start from rare foreground and rarer overlaps. The first steps then learn shapes.
-        self.numinst_head.bias.data = torch.tensor([0.0, -3.0, -6.0])
+        self.numinst_head.bias.data = torch.tensor(_NUMINST_PRIOR)
         self.head = make_head(self.tiling.features)
         self.screen = Screen(self.channels)
 
@@ -124,6 +126,14 @@ class SparseSegmenter(Segmenter):
         errors = functional.cross_entropy(logits.float().flatten(0, 3), classes, reduction="none")
         # Not divided by the summed weights: that would undo them in a partly labeled batch.
         return (errors * weights).mean()
+
+    def is_foreground(self, foreground: torch.Tensor, overlap: torch.Tensor) -> torch.Tensor:
+        """Which voxels to keep, by their probabilities of being in any neuron, and in several."""
+        return foreground > self.foreground_threshold
+
+    def pack(self, codes: torch.Tensor) -> torch.Tensor:
+        """The form in which (N, D) codes wait for the rest of the volume."""
+        return codes
 
     def find(self, volume: Volume) -> Found:
         """Run the network wherever there may be a neuron."""
@@ -152,11 +162,14 @@ class SparseSegmenter(Segmenter):
     def _keep(
         self, occupancy: Occupancy | None, tile: Tile, features: torch.Tensor
     ) -> list[np.ndarray]:
-        """A tile's foreground, and there the chances of foreground and overlap, and the codes."""
+        """A tile's foreground mask, and the columns of `Found` at its voxels."""
         # Outside the occupied cells, the result would depend on how the tiles fall.
         mask = occupancy.mask(tile.corner, tile.shape) if occupancy else np.ones(tile.shape, bool)
         wanted = torch.from_numpy(mask).to(features.device)
-        chosen, *values = self._describe(features.movedim(0, -1)[wanted])
+        planes = max(1, _FEATURES_AT_ONCE // features[:, 0].numel())
+        slabs = zip(features.movedim(0, -1).split(planes), wanted.split(planes))
+        described = [self._describe(slab[within]) for slab, within in slabs]
+        chosen, *values = (np.concatenate(column) for column in zip(*described))
         mask[mask.copy()] = chosen
         return [mask, *values]
 
@@ -165,7 +178,9 @@ class SparseSegmenter(Segmenter):
         with torch.autocast(rows.device.type, enabled=False):
             rows = rows.float()
             logits = self.numinst_head(rows[:, : self.tiling.features])  # `forward` may add more
-            chances = logits.T.contiguous().softmax(dim=0)
-            chosen = 1 - chances[0] > self.foreground_threshold
-            values = (1 - chances[0, chosen], chances[2, chosen], self.head.encode(rows[chosen]))
-        return [each.cpu().numpy() for each in (chosen, *values)]
+            background, _, overlap = logits.T.contiguous().softmax(dim=0)
+            foreground = 1 - background
+            chosen = self.is_foreground(foreground, overlap)
+            codes = self.head.encode(rows[chosen])
+        columns = (chosen, foreground[chosen], overlap[chosen], self.pack(codes))
+        return [each.cpu().numpy() for each in columns]

@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 from math import prod
+from typing import Literal
 
 import torch
 from torch import nn
@@ -14,17 +15,21 @@ from fisbe_train.shapes import Size, as_shape
 class UNet(nn.Module):
     """Two 3³ convolutions a level, max pooling down, and transposed convolutions up.
 
-    The defaults are the network of the FISBe paper.
+    The network of the FISBe paper is the default one with `narrowing=1.2, init="fan_out"`.
 
     Args:
         in_channels: The channels of the input.
-        width: The feature maps at full resolution, and of the output.
+        width: The feature maps of the first level. Without `narrowing`, also of the output.
         growth: The factor on the feature maps at each downsampling.
         depth: The number of 2× downsamplings.
         pooling: Or else each downsampling's factor: one number, or Z, Y and X.
         batch_norm: Normalize after each convolution. Short trainings get much further with it.
         pad_in_training: Pad the convolutions in training, so that a small crop is not mostly
             margin. Prediction never pads.
+        narrowing: The divisor of the feature maps at each upsampling. Default: `growth`, which
+            makes the decoder mirror the encoder.
+        init: He's initialization by each convolution's inputs, or by its outputs. The second also
+            covers the transposed convolutions, and starts every bias at 0.
     """
 
     def __init__(
@@ -36,6 +41,8 @@ class UNet(nn.Module):
         pooling: list[Size] | None = None,
         batch_norm: bool = False,
         pad_in_training: bool = False,
+        narrowing: float | None = None,
+        init: Literal["fan_in", "fan_out"] = "fan_in",
     ) -> None:
         super().__init__()
         depth = depth if pooling is None else len(pooling)
@@ -53,6 +60,7 @@ class UNet(nn.Module):
         check_range("The U-Net's pooling", max(map(max, self.factors)), 1, 8)
         self.total_stride = tuple(map(prod, zip(*self.factors)))
         widths = [width * growth**level for level in range(depth + 1)]
+        up_widths = widths if narrowing is None else _narrowed(widths[-1], narrowing, depth)
 
         def level(before: int, after: int) -> nn.Module:
             return nn.Sequential(
@@ -63,9 +71,13 @@ class UNet(nn.Module):
         self.down = nn.ModuleList(level(*pair) for pair in pairwise([in_channels, *widths]))
         self.grow = nn.ModuleList(
             nn.ConvTranspose3d(coarse, fine, factor, stride=factor)
-            for (fine, coarse), factor in zip(pairwise(widths), self.factors)
+            for (fine, coarse), factor in zip(pairwise(up_widths), self.factors)
         )
-        self.up = nn.ModuleList(level(2 * fine, fine) for fine in widths[:-1])
+        self.up = nn.ModuleList(
+            level(skipped + fine, fine) for skipped, fine in zip(widths[:-1], up_widths)
+        )
+        if init == "fan_out":
+            self.apply(_init_by_fan_out)
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         features = self.down[0](image.contiguous(memory_format=torch.channels_last_3d))
@@ -79,6 +91,22 @@ class UNet(nn.Module):
             features = grow(features)
             features = level(torch.cat([center(skips.pop(), features.shape[2:]), features], dim=1))
         return features
+
+
+def _narrowed(widest: int, narrowing: float, depth: int) -> list[int]:
+    """The decoder's feature maps at each level, from the finest to the coarsest."""
+    check_range("The U-Net's narrowing", narrowing, 1, 8)
+    widths = [widest]
+    for _ in range(depth):
+        widths.append(max(1, int(round(widths[-1] / narrowing, 6))))  # down, but 449.999… is 450
+    return widths[::-1]
+
+
+def _init_by_fan_out(module: nn.Module) -> None:
+    if isinstance(module, nn.Conv3d | nn.ConvTranspose3d):
+        nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
+        if module.bias is not None:
+            nn.init.zeros_(module.bias)
 
 
 class _Convolution(nn.Module):

@@ -1,9 +1,11 @@
 """From patches to instances that can overlap, in the paper's six steps."""
 
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
+import torch
 
+from fisbe_train.components import connected_components
 from fisbe_train.instances import Instances
 
 from .consensus import find_consensus, rank_patches, restrict
@@ -14,6 +16,22 @@ from .patches import Lists, Patches, VoxelSet
 
 Cover = Literal["skeleton", "foreground"]
 Partition = Literal["mutex_watershed", "components"]
+ForegroundRule = Literal["summed", "per_class"]
+Values = TypeVar("Values", np.ndarray, torch.Tensor)
+
+
+def is_foreground(
+    foreground: Values,
+    overlap: Values,
+    foreground_threshold: float,
+    overlap_threshold: float,
+    rule: ForegroundRule,
+) -> Values:
+    """From the probabilities that voxels are in any neuron, and in more than one."""
+    if rule == "summed":
+        return foreground > foreground_threshold
+    single = foreground - overlap
+    return (single > foreground_threshold) | (overlap > overlap_threshold)
 
 
 def assemble(
@@ -23,9 +41,18 @@ def assemble(
     patch_threshold: float = 0.5,
     cover: Cover = "skeleton",
     partition: Partition = "mutex_watershed",
+    foreground_rule: ForegroundRule = "summed",
+    min_foreground_size: int = 0,
 ) -> Instances:
     """See `PatchPerPix` for the settings."""
-    rows = np.flatnonzero(patches.foreground > foreground_threshold)
+    thresholds = (foreground_threshold, overlap_threshold)
+    rows = np.flatnonzero(
+        is_foreground(patches.foreground, patches.overlap, *thresholds, foreground_rule)
+    )
+    if min_foreground_size:
+        components = connected_components(patches.shape, patches.voxels[rows])
+        kept = components.larger_than(min_foreground_size).voxels
+        rows = np.searchsorted(patches.voxels, np.sort(kept))
     is_single = patches.overlap[rows] <= overlap_threshold
     if not is_single.any():
         return Instances.empty(patches.shape)

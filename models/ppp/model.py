@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
+from torch import nn
 from torch.nn import functional
 
 from fisbe_train.data.batch import Batch
@@ -13,7 +14,7 @@ from fisbe_train.errors import InputError, check_range
 from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Tunable
 
-from ..sparse import SparseSegmenter
+from ..sparse import SparseSegmenter, numinst_targets
 from ..unet import center
 from . import assembly
 from .heads import DirectHead, PairwiseHead
@@ -30,17 +31,25 @@ class PatchPerPix(SparseSegmenter):
             comparing them with each neighbor's, which learns far sooner.
         different_weight: The weight of a neighbor in another neuron, in the patch loss.
         max_patches: The most patches that a step learns from. More are drawn from at random.
-        overlap_threshold: A foreground voxel is an overlap if its chance of that is higher.
+        overlap_threshold: A foreground voxel is an overlap if its probability of that is higher.
         patch_threshold: A neighbor belongs to a patch if its value is higher.
         cover: What the chosen patches must cover: the foreground's skeleton, or all of it.
         partition: How the patch graph is cut: by mutex watershed, or into the components of its
             positive edges.
+        foreground_rule: What must pass `foreground_threshold`: the `summed` probabilities of one
+            neuron and of more, or, `per_class`, that of one. Then every overlap is foreground too.
+        min_foreground_size: Connected components of the foreground with so many voxels or fewer
+            are ignored.
+        patch_loss_on: Whose patches are learned: those of voxels in a `single` neuron, or of `all`
+            voxels, background and overlaps included. The second needs the direct head.
+        head_init: How the last layers start: from the `prior` that neurons are rare, or
+            `unbiased`, with He's weights for the count of neurons and Glorot's for direct patches.
     """
 
     tunable: ClassVar = {
         "foreground_threshold": Tunable((0.25, 0.35, 0.5, 0.7, 0.9), infer="lowest"),
         "patch_threshold": Tunable((0.2, 0.35, 0.5, 0.7)),
-        "overlap_threshold": Tunable((0.1, 0.25, 0.5)),
+        "overlap_threshold": Tunable((0.1, 0.25, 0.5), infer="lowest"),
         "cover": Tunable(("skeleton", "foreground")),
         "partition": Tunable(("mutex_watershed", "components")),
     }
@@ -55,39 +64,77 @@ class PatchPerPix(SparseSegmenter):
         patch_threshold: float = 0.5,
         cover: assembly.Cover = "skeleton",
         partition: assembly.Partition = "mutex_watershed",
+        foreground_rule: assembly.ForegroundRule = "summed",
+        min_foreground_size: int = 0,
+        patch_loss_on: Literal["single", "all"] = "single",
+        head_init: Literal["prior", "unbiased"] = "prior",
         **kwargs: Any,
     ) -> None:
         if patch_size not in range(3, 12, 2):
             raise InputError(f"model.patch_size is {patch_size}. Give an odd size from 3 to 11.")
+        if head == "pairwise" and patch_loss_on == "all":
+            raise InputError(
+                "The pairwise head says nothing about background. Set model.patch_loss_on to "
+                "single, or model.head to direct."
+            )
         kind = PairwiseHead if head == "pairwise" else DirectHead
         super().__init__(make_head=partial(kind, size=patch_size), **kwargs)
         check_range("model.different_weight", different_weight, 0)
         check_range("model.max_patches", max_patches, 1)
         check_range("model.overlap_threshold", overlap_threshold, 0, 1)
         check_range("model.patch_threshold", patch_threshold, 0.01, 0.99)
+        check_range("model.min_foreground_size", min_foreground_size, 0)
         self.patch_size, self.max_patches = patch_size, max_patches
         self.different_weight, self.patch_threshold = different_weight, patch_threshold
         self.overlap_threshold, self.cover, self.partition = overlap_threshold, cover, partition
+        self.foreground_rule, self.min_foreground_size = foreground_rule, min_foreground_size
+        self.patch_loss_on = patch_loss_on
+        if head_init == "unbiased":
+            nn.init.kaiming_normal_(self.numinst_head.weight, mode="fan_out", nonlinearity="relu")
+            nn.init.zeros_(self.numinst_head.bias)
+            if isinstance(self.head, DirectHead):
+                nn.init.xavier_uniform_(self.head.linear.weight)
+                nn.init.zeros_(self.head.linear.bias)
 
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
         features = self(batch.image).movedim(1, -1)
+        patch_loss = self._loss_on_all if self.patch_loss_on == "all" else self._loss_on_single
         return {
             "numinst_loss": self.numinst_loss(batch, self.numinst_head(features)),
-            "patch_loss": self._patch_loss(batch, features),
+            "patch_loss": patch_loss(batch, features),
             "screen_loss": self.screen.loss(batch),
         }
 
-    def _patch_loss(self, batch: Batch, features: torch.Tensor) -> torch.Tensor:
+    def _loss_on_single(self, batch: Batch, features: torch.Tensor) -> torch.Tensor:
         # An overlap's own patch has no one answer. As a neighbor in two neurons, it would pull
         # their embeddings together.
         single = center((batch.labels[:, :2] > 0).sum(dim=1) == 1, features.shape[1:4])
-        voxels = single.nonzero()
-        chosen = torch.randperm(len(voxels), device=voxels.device)[: self.max_patches]
-        numbers = torch.where(single, single.flatten().cumsum(0).view(single.shape) - 1, -1)
-        neighbors = gather_patches(numbers, voxels[chosen], self.patch_size)
-        logits = self.head(self.head.encode(features[single]), chosen, neighbors)
+        errors, known = self._patch_errors(batch, features, single)
+        return errors / known.sum().clamp(min=1)
 
-        trim = [(side - kept) // 2 for side, kept in zip(batch.image.shape[2:], single.shape[1:])]
+    def _loss_on_all(self, batch: Batch, features: torch.Tensor) -> torch.Tensor:
+        """The mean over every voxel's patch. The background's need no targets: all are 0."""
+        targets = numinst_targets(batch, self.unlabeled_weight)
+        classes, weights = (center(each, features.shape[1:4]) for each in targets)
+        errors_if_empty = functional.softplus(self.head.linear(features).float()).sum(dim=-1)
+        background_errors = (errors_if_empty * weights * (classes == 0)).sum()
+
+        foreground = (classes > 0) & (weights > 0)
+        drawn_errors, known = self._patch_errors(batch, features, foreground)
+        foreground_errors = drawn_errors * foreground.sum() / max(1, len(known))
+        return (background_errors + foreground_errors) / (classes.numel() * self.patch_size**3)
+
+    def _patch_errors(
+        self, batch: Batch, features: torch.Tensor, wanted: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The summed error of N patches, drawn from the `wanted` voxels, and (N, size³) where."""
+        voxels = wanted.nonzero()
+        chosen = torch.randperm(len(voxels), device=voxels.device)[: self.max_patches]
+        numbers = torch.where(wanted, wanted.flatten().cumsum(0).view(wanted.shape) - 1, -1)
+        neighbors = gather_patches(numbers, voxels[chosen], self.patch_size)
+        logits = self.head(self.head.encode(features[wanted]), chosen, neighbors)
+
+        trim = [(side - kept) // 2 for side, kept in zip(batch.image.shape[2:], wanted.shape[1:])]
         centers = voxels[chosen] + voxels.new_tensor([0, *trim])
         same, known = patch_targets(batch, centers, self.patch_size)
         if isinstance(self.head, PairwiseHead):
@@ -96,23 +143,41 @@ class PatchPerPix(SparseSegmenter):
         errors = functional.binary_cross_entropy_with_logits(
             logits, same.float(), weights, reduction="sum"
         )
-        return errors / known.sum().clamp(min=1)
+        return errors, known
+
+    def is_foreground(self, foreground: torch.Tensor, overlap: torch.Tensor) -> torch.Tensor:
+        thresholds = (self.foreground_threshold, self.overlap_threshold)
+        return assembly.is_foreground(foreground, overlap, *thresholds, self.foreground_rule)
+
+    def pack(self, codes: torch.Tensor) -> torch.Tensor:
+        """A direct patch needs no neighbor, and is far smaller than a wide network's features."""
+        if isinstance(self.head, PairwiseHead):
+            return codes
+        parts = codes.split(self._patches_at_once)
+        return torch.cat([_quantized(self.head.linear(part).float()) for part in parts])
+
+    @property
+    def _patches_at_once(self) -> int:
+        return 2**8 if self.device.type == "cpu" else 2**13  # few, to stay in a CPU's cache
 
     def infer(self, volume: Volume) -> Patches:
         found = self.find(volume)
-        values = self._decode(VoxelSet.of(found.voxels, found.shape, self.patch_size), found.codes)
+        if isinstance(self.head, DirectHead) and len(found.voxels):
+            values = found.codes
+        else:
+            voxels = VoxelSet.of(found.voxels, found.shape, self.patch_size)
+            values = self._compare(voxels, found.codes)
         return Patches(found.shape, found.voxels, found.foreground, found.overlap, values)
 
-    def _decode(self, voxels: VoxelSet, codes: np.ndarray) -> np.ndarray:
-        """(N, size³) uint8 patches. They are made after stitching, so they reach across tiles."""
+    def _compare(self, voxels: VoxelSet, codes: np.ndarray) -> np.ndarray:
+        """(N, size³) uint8 pairwise patches. They are made after stitching, to reach over tiles."""
         values = np.empty((len(codes), self.patch_size**3), np.uint8)
         on_device = torch.from_numpy(codes).to(self.device)
-        at_once = 2**8 if self.device.type == "cpu" else 2**13  # few, to stay in a CPU's cache
-        for start in range(0, len(codes), at_once):
-            stop = min(start + at_once, len(codes))
+        for start in range(0, len(codes), self._patches_at_once):
+            stop = min(start + self._patches_at_once, len(codes))
             neighbors = torch.from_numpy(neighbor_table(voxels, start, stop)).to(self.device)
             logits = self.head(on_device, torch.arange(start, stop, device=self.device), neighbors)
-            values[start:stop] = (255 * logits.sigmoid()).round().byte().cpu().numpy()
+            values[start:stop] = _quantized(logits).cpu().numpy()
         return values
 
     def assemble(self, inferred: Patches) -> Instances:
@@ -123,4 +188,10 @@ class PatchPerPix(SparseSegmenter):
             self.patch_threshold,
             self.cover,
             self.partition,
+            self.foreground_rule,
+            self.min_foreground_size,
         )
+
+
+def _quantized(logits: torch.Tensor) -> torch.Tensor:
+    return (255 * logits.sigmoid()).round().byte()

@@ -9,23 +9,25 @@ from fisbe_train.data.batch import Batch
 def patch_targets(
     batch: Batch, centers: torch.Tensor, size: int
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Which neighbors share each center's neuron, and for which of them that is known.
+    """Which neighbors share a neuron with each center, and for which of them that is known.
 
     It is known in partly labeled crops too, because a labeled neuron is labeled whole.
 
     Args:
         batch: The crops.
-        centers: (N, 4) the crop, z, y and x of voxels that lie in exactly one neuron.
+        centers: (N, 4) the crop, z, y and x of voxels. An overlap's patch is all of its neurons.
         size: The side of a patch.
 
     Returns:
         Two (N, size³) bool tensors.
     """
     first = gather_patches(torch.where(batch.inside, batch.labels[:, 0], -1), centers, size)
-    own = first[:, size**3 // 2, None]
-    same = first == own
-    for layer in batch.labels.unbind(dim=1)[1:]:
-        same |= gather_patches(layer, centers, size) == own
+    others = [gather_patches(layer, centers, size) for layer in batch.labels.unbind(dim=1)[1:]]
+    layers, middle = [first, *others], size**3 // 2
+    same = torch.zeros_like(first, dtype=torch.bool)
+    for own in (layer[:, middle, None] for layer in layers):
+        for layer in layers:
+            same |= (layer == own) & (own > 0)
     return same, first >= 0
 
 
