@@ -50,7 +50,7 @@ def cut() -> tuple[np.ndarray, np.ndarray]:
 
 with gp.build(pipeline):
     start = time.perf_counter()
-    for number in range(count):  # each step as often as its chance says, in ten crops
+    for number in range(count):  # each step as often as its probability says, in ten crops
         image, masks = cut()
         if number % 10 in (1, 4, 7):
             other, more = cut()

@@ -22,6 +22,7 @@ _TILE = 64
 _LEAST_STEPS = 100  # before which its batch statistics are no guide
 _MOST_MISSED = 0.01
 _MOST_OCCUPIED = 0.3  # past this, skipping saves too little to be worth any risk
+_SURE = 0.9  # a probability that is sure enough, whatever the threshold
 _BINS, _MEMORY = 200, 0.99  # about the last hundred steps count
 
 
@@ -30,8 +31,8 @@ class Screen(nn.Module):
 
     Brightness alone cannot: dim neurons are fainter than debris. Shape can, as debris is short.
 
-    It keeps a histogram of the chances that it gave to neurons of late. So it knows when it is not
-    good enough yet, or the data is hard, and then skips less.
+    It keeps a histogram of the probabilities that it gave to neurons of late. So it knows when it
+    is not good enough yet, or the data is hard, and then skips less.
     """
 
     recent: torch.Tensor
@@ -68,15 +69,15 @@ class Screen(nn.Module):
         weights = torch.where(holds, _NEURON_WEIGHT, background.float())
         # A shift is far larger than a dim neuron, and prediction has none.
         logits = self(cells(batch.unshifted_image()))
-        chances = functional.max_pool3d(logits.detach(), 3, stride=1, padding=1).sigmoid()
-        bins = (chances.nan_to_num() * (_BINS - 1)).long().flatten()
+        probabilities = functional.max_pool3d(logits.detach(), 3, stride=1, padding=1).sigmoid()
+        bins = (probabilities.nan_to_num() * (_BINS - 1)).long().flatten()
         self.recent.mul_(_MEMORY).index_add_(0, bins, holds.flatten().to(self.recent.dtype))
         return functional.binary_cross_entropy_with_logits(logits, holds.float(), weights)
 
     def occupancy(
         self, volume: Volume, threshold: float, least_cells: int, device: torch.device
     ) -> Occupancy | None:
-        """The cells whose chance passes `threshold`, with those that touch them. None for all.
+        """The cells whose probability passes `threshold`, and those they touch. None for all.
 
         The threshold is lowered if it would have missed over 1 % of the neurons' cells in training.
         An island is debris or noise, and is left out, unless `least_cells` of it, or a tenth of the
@@ -88,15 +89,17 @@ class Screen(nn.Module):
             return None
         pooled, margin = PooledVolume(volume, CELL), _LAYERS + 1
         tiling = Tiling((_TILE + 2 * margin,) * 3, (margin,) * 3, (1, 1, 1), True, features=1)
-        levels = np.zeros(pooled.shape, np.uint8)
-        for tile, chances in run_tiled(_Widened(self), pooled, tiling, device):
+        sure_threshold = min(2 * threshold, _SURE)
+        levels = np.zeros(pooled.shape, np.uint8)  # 0 for empty, 1 for occupied, 2 for surely so
+        for tile, probabilities in run_tiled(_Widened(self), pooled, tiling, device):
             box = map(slice, tile.corner, np.add(tile.corner, tile.shape))
-            level = (chances[0] > threshold) * (1 + (chances[0] > min(2 * threshold, 0.9)))
+            level = (probabilities[0] > threshold) * (1 + (probabilities[0] > sure_threshold))
             levels[tuple(box)] = level.cpu().numpy()
         if levels.min() < 2:
             islands = connected_components(levels.shape, np.flatnonzero(levels))
             sure = islands.keep_voxels(levels.flat[islands.voxels] == 2).sizes
-            levels.flat[islands.select(sure < min(least_cells, levels.size / 10)).voxels] = 0
+            specks = islands.select(sure < min(least_cells, levels.size / 10))
+            levels.flat[specks.voxels] = 0
         return Occupancy(levels > 0, CELL) if (levels > 0).mean() < _MOST_OCCUPIED else None
 
 

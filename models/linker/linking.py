@@ -15,6 +15,7 @@ from .regions import Regions
 
 _PURITY = 1.0
 _LEAST_HOST = 800  # voxels
+_MOST_HOSTS = 20  # so each has at least a twentieth of an overlap's contacts
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def link(
     points: np.ndarray,
     embedding: np.ndarray,
     colors: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     scorer: Scorer,
     threshold: float,
     reach: float,
@@ -49,13 +50,13 @@ def link(
         points: (N, 3) in raster order.
         embedding: (N, D).
         colors: (N, C).
-        chances: (N, 2) of foreground, and of overlap.
+        probabilities: (N, 2) of foreground, and of overlap.
         scorer: For pairs of fragments.
-        threshold: The least chance for a merge.
+        threshold: The least probability for a merge.
         reach: The widest gap between two pieces that are paired.
     """
-    fragments = cut_fragments(points, embedding, chances[:, 0], _PURITY)
-    regions = Regions.of(fragments, points, embedding, colors, chances)
+    fragments = cut_fragments(points, embedding, probabilities[:, 0], _PURITY)
+    regions = Regions.of(fragments, points, embedding, colors, probabilities)
     near = fragment_pairs(fragments, regions)
     logits = near.logits(scorer)
     pieces = _merge(len(regions), near, logits, threshold)
@@ -91,7 +92,8 @@ def share_overlaps(linked: Linked, neurons: np.ndarray, least_contact: float) ->
     touches = sparse.coo_array((contacts[kept], (piece[kept], host[kept])), shape)
     touches.sum_duplicates()
     total = touches.sum(axis=1)
-    piece, host = (each[touches.data > total[touches.row] / 20] for each in touches.coords)
+    is_host = touches.data > total[touches.row] / _MOST_HOSTS
+    piece, host = touches.row[is_host], touches.col[is_host]
     is_overlap = (total >= least_contact * sizes) & (np.bincount(piece, minlength=len(sizes)) > 1)
     plain, shared = np.flatnonzero(~is_overlap), is_overlap[piece]
     places = (np.append(plain, piece[shared]), np.append(neurons[plain], host[shared]))

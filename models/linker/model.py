@@ -1,18 +1,20 @@
 """The linker's networks, and how they train together."""
 
+from copy import copy
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import nn
 
 from fisbe_train.data.batch import Batch
-from fisbe_train.data.normalization import Volume
+from fisbe_train.data.normalization import Normalization, Volume
 from fisbe_train.devices import keeping_denormals
 from fisbe_train.errors import check_range
 from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Tunable
+from fisbe_train.shapes import Size
 
 from ..sparse import Found, SparseSegmenter
 from ..unet import center
@@ -22,19 +24,30 @@ from .pairs import FRAGMENT_FEATURES, PIECE_FEATURES
 
 _DIMENSIONS, _WIDTH = 8, 48
 _EMBEDDING_WEIGHT = 0.2
+_MOST_REACH = 64  # voxels
+_MIRRORED = Normalization(mirror=True)
 
 
 class Linker(SparseSegmenter):
     """Cuts the foreground into small fragments, and links them by color and shape, also over gaps.
 
+    The defaults are the settings of linker-small.yaml.
+
     Args:
         embedded_voxels: The voxels of a step, all pairs of which train the embedding.
         linked_voxels: The most foreground voxels of a step that are linked to train the scorers.
         reach: The widest gap that is bridged, in voxels. Crops should be larger than this.
-        link_threshold: Fragments are linked into a piece while their pooled chance is higher.
-        join_threshold: Pieces are joined into a neuron while their pooled chance is higher.
+        link_threshold: Fragments become a piece while their pooled probability is higher.
+        join_threshold: Pieces become a neuron while their pooled probability is higher.
         overlap_contact: A piece is an overlap if it has so many contacts with larger neurons for
             each of its voxels.
+        foreground_threshold: A voxel is foreground if its probability of that is higher.
+        log_gain: If above 0, the network sees log(1 + gain × image), which lifts dim neurons.
+        tile_size: The backbone's input when it runs over a volume.
+        normalization: Which intensity becomes 1, and how an image goes on beyond its ends.
+        learning_rate: The optimizer's rate, or its peak.
+        schedule: Keep the rate constant, or warm it up and lower it to 0 at the last step.
+        freeze_norm: The share of the steps, at the end, in which batch normalization is frozen.
     """
 
     tunable: ClassVar = {
@@ -51,13 +64,29 @@ class Linker(SparseSegmenter):
         link_threshold: float = 0.93,
         join_threshold: float = 0.3,
         overlap_contact: float = 1.0,
+        foreground_threshold: float = 0.4,
+        log_gain: float = 100.0,
+        tile_size: Size = 80,
+        normalization: Normalization | None = _MIRRORED,
+        learning_rate: float = 5e-3,
+        schedule: Literal["constant", "decay"] = "decay",
+        freeze_norm: float = 0.5,
         **kwargs: Any,
     ) -> None:
-
-        super().__init__(make_head=_Embedding, **kwargs)
+        super().__init__(
+            make_head=_Embedding,
+            foreground_threshold=foreground_threshold,
+            log_gain=log_gain,
+            tile_size=tile_size,
+            normalization=copy(normalization),
+            learning_rate=learning_rate,
+            schedule=schedule,
+            freeze_norm=freeze_norm,
+            **kwargs,
+        )
         check_range("model.embedded_voxels", embedded_voxels, 2, 2**14)
         check_range("model.linked_voxels", linked_voxels, 1)
-        check_range("model.reach", reach, 0, 64)
+        check_range("model.reach", reach, 0, _MOST_REACH)
         check_range("model.link_threshold", link_threshold, 0.01, 0.99)
         check_range("model.join_threshold", join_threshold, 0.01, 0.99)
         check_range("model.overlap_contact", overlap_contact, 0)
@@ -109,11 +138,12 @@ class Linker(SparseSegmenter):
         with torch.no_grad():
             colors = center(batch.unshifted_image(), shape).movedim(1, -1)[where]
             codes = self.head.encode(torch.cat([features[where].float(), colors], dim=1))
-        chances = torch.stack([1 - classes[0][where], classes[2][where]], dim=1)
+        probabilities = torch.stack([1 - classes[0][where], classes[2][where]], dim=1)
         points = voxels[:, 1:].cpu().numpy().copy()
-        points[:, 0] += voxels[:, 0].cpu().numpy() * (shape[0] + 64)  # out of each other's reach
+        # The crops are stacked along z, out of each other's reach.
+        points[:, 0] += voxels[:, 0].cpu().numpy() * (shape[0] + _MOST_REACH)
         with keeping_denormals():
-            linked = self._link(points, codes.cpu().numpy(), chances.cpu().numpy())
+            linked = self._link(points, codes.cpu().numpy(), probabilities.cpu().numpy())
 
         labels, fragments = neurons[where].cpu().numpy(), linked.fragments.of_voxel
         rounds = (
@@ -142,10 +172,12 @@ class Linker(SparseSegmenter):
         points = np.stack(np.unravel_index(found.voxels, found.shape), axis=1)
         return self._link(points, found.codes, np.stack([found.foreground, found.overlap], axis=1))
 
-    def _link(self, points: np.ndarray, codes: np.ndarray, chances: np.ndarray) -> Linked:
+    def _link(self, points: np.ndarray, codes: np.ndarray, probabilities: np.ndarray) -> Linked:
         embedding, colors = np.split(codes, [_DIMENSIONS], axis=1)
         scorer = partial(self._score, self.fragment_scorer)
-        return link(points, embedding, colors, chances, scorer, self.link_threshold, self.reach)
+        return link(
+            points, embedding, colors, probabilities, scorer, self.link_threshold, self.reach
+        )
 
     def _score(self, scorer: nn.Module, features: np.ndarray) -> np.ndarray:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):

@@ -1,6 +1,7 @@
 """Which regions may belong together, and the numbers by which a network decides that.
 
 No number depends on which of the two comes first, on the order of the channels or on the axes.
+Each is shifted and scaled to lie near -1 to 1. Checkpoints depend on the columns' order and scale.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from .regions import Regions
 
 FRAGMENT_FEATURES, PIECE_FEATURES = 30, 18
 
+Columns = dict[str, np.ndarray]  # named features, (P,) each
 Scorer = Callable[[np.ndarray], np.ndarray]  # from (P, features) to (P,) logits for "one neuron"
 
 _AT_ONCE = 2**19  # pairs
@@ -26,6 +28,9 @@ _DARK = 0.004  # about the background's noise, below which ratios of colors mean
 _NO_EVIDENCE = -8.0  # a logit
 # Pieces are far larger in a volume than in a training crop. Past these, more makes no difference.
 _LARGE, _BROAD = 1000, 300
+_DISTANCE_SCALE, _GAP_SCALE = 4, 8  # voxels: typical between two fragments, and two pieces
+_LOGIT_SCALE = 4
+_GAP_DECAY = 3  # voxels, over which a pair's weight falls by a factor of e
 
 
 @dataclass(frozen=True)
@@ -34,13 +39,13 @@ class Pairs:
 
     Attributes:
         ends: (P, 2) the regions, the lower one first.
-        describe: Gives the features of a stretch of them.
+        describe: Gives the named features of a stretch of them.
         weights: (P,) how much each counts when evidence is pooled.
         contacts: (P,) the pairs of their voxels that touch.
     """
 
     ends: np.ndarray
-    describe: Callable[[slice], list[np.ndarray]]
+    describe: Callable[[slice], Columns]
     weights: np.ndarray
     contacts: np.ndarray
 
@@ -71,15 +76,16 @@ def fragment_pairs(fragments: Fragments, own: Regions) -> Pairs:
     members = sparse.coo_array((alike, tuple(fragments.touching.T)), (count, count))
     around = own.pooled((members + members.T + sparse.eye_array(count)).tocsr())
 
-    def describe(span: slice) -> list[np.ndarray]:
-        return [
-            _distance(own.centers, ends[span]) / 4,
-            np.log1p(contacts[span]) / 2,
-            *_appearance(own, ends[span]),
-            *_certainty(own, ends[span]),
-            *_appearance(around, ends[span]),
-            *_shape(around, ends[span], own.centers),
-        ]
+    def describe(span: slice) -> Columns:
+        pairs = ends[span]
+        surroundings = _appearance(around, pairs) | _shape(around, pairs, own.centers)
+        return {
+            "distance": _distance(own.centers, pairs) / _DISTANCE_SCALE,
+            "log_contacts": np.log1p(contacts[span]) / 2,
+            **_appearance(own, pairs),
+            **_certainty(own, pairs),
+            **{f"around_{name}": column for name, column in surroundings.items()},
+        }
 
     return Pairs(ends, describe, own.sizes[ends].prod(axis=1), contacts)
 
@@ -112,18 +118,19 @@ def piece_pairs(
     best = np.full(len(ends), _NO_EVIDENCE)
     np.maximum.at(best, scored, logits[between])
 
-    def describe(span: slice) -> list[np.ndarray]:
-        return [
-            gaps[span] / 8,
-            weights[span] > 0,
-            total[span] / np.maximum(weights[span], 1) / 4,
-            best[span] / 4,
-            np.log1p(np.minimum(contacts[span], _BROAD)) / 2,
-            *_appearance(pieces, ends[span]),
-            *_certainty(pieces, ends[span]),
-        ]
+    def describe(span: slice) -> Columns:
+        return {
+            "gap": gaps[span] / _GAP_SCALE,
+            "has_scored_fragments": weights[span] > 0,
+            "mean_fragment_logit": total[span] / np.maximum(weights[span], 1) / _LOGIT_SCALE,
+            "best_fragment_logit": best[span] / _LOGIT_SCALE,
+            "log_contacts": np.log1p(np.minimum(contacts[span], _BROAD)) / 2,
+            **_appearance(pieces, ends[span]),
+            **_certainty(pieces, ends[span]),
+        }
 
-    return Pairs(ends, describe, pieces.sizes[ends].prod(axis=1) * np.exp(-gaps / 3), contacts)
+    voxel_pairs = pieces.sizes[ends].prod(axis=1)
+    return Pairs(ends, describe, voxel_pairs * np.exp(-gaps / _GAP_DECAY), contacts)
 
 
 def _within_reach(
@@ -138,29 +145,34 @@ def _within_reach(
     return found[labels[found[:, 0]] != labels[found[:, 1]]]
 
 
-def _appearance(regions: Regions, ends: np.ndarray) -> list[np.ndarray]:
+def _appearance(regions: Regions, ends: np.ndarray) -> Columns:
     gray = regions.colors.sum(axis=1)
     chromaticity = np.sqrt(regions.colors / (gray[:, None] + 1e-4))
     logs = np.log(regions.colors + _DARK).T
     ratios = logs[:, ends[:, 0]] - logs[:, ends[:, 1]]
     rise, fall = ratios.max(axis=0), -ratios.min(axis=0)
-    return [
-        _distance(regions.embedding, ends) / 2,
-        4 * _distance(chromaticity, ends),
-        2 * ratios.std(axis=0),
-        *_sorted(rise, fall),  # one is about 0 where another neuron's light is added to this one's
-        *_sorted(*np.log(gray + 2.5 * _DARK)[ends.T] + 2),
-    ]
+    log_brightness = np.log(gray + 2.5 * _DARK) + 2
+    return {
+        "embedding_distance": _distance(regions.embedding, ends) / 2,
+        "chromaticity_distance": 4 * _distance(chromaticity, ends),
+        "color_ratio_spread": 2 * ratios.std(axis=0),
+        # The lesser is about 0 where another neuron's light is added to this one's.
+        **_min_and_max("color_step", rise, fall),
+        **_min_and_max("log_brightness", *log_brightness[ends.T]),
+    }
 
 
-def _certainty(regions: Regions, ends: np.ndarray) -> list[np.ndarray]:
-    foreground, overlap = regions.chances.T
-    sizes = np.log(np.minimum(regions.sizes, _LARGE)) / 2 - 1.5
-    values = (sizes, 6 * (foreground - 0.8), 10 * overlap)
-    return [column for each in values for column in _sorted(*each[ends.T])]
+def _certainty(regions: Regions, ends: np.ndarray) -> Columns:
+    foreground, overlap = regions.probabilities.T
+    log_size = np.log(np.minimum(regions.sizes, _LARGE)) / 2 - 1.5
+    return {
+        **_min_and_max("log_size", *log_size[ends.T]),
+        **_min_and_max("foreground", *6 * (foreground[ends.T] - 0.8)),
+        **_min_and_max("overlap", *10 * overlap[ends.T]),
+    }
 
 
-def _shape(regions: Regions, ends: np.ndarray, centers: np.ndarray) -> list[np.ndarray]:
+def _shape(regions: Regions, ends: np.ndarray, centers: np.ndarray) -> Columns:
     """How thick and large each is, how well it points at the other, and how parallel they are."""
     covariances = regions.covariances()
     thickness = np.sqrt(np.linalg.eigvalsh(covariances)[:, 0].clip(0))
@@ -168,13 +180,13 @@ def _shape(regions: Regions, ends: np.ndarray, centers: np.ndarray) -> list[np.n
     step = centers[ends[:, 1]] - centers[ends[:, 0]]
     step /= np.linalg.norm(step, axis=1, keepdims=True) + 1e-6
     along = [np.einsum("pi,pij,pj->p", step, each, step) for each in (a, b)]
-    return [
-        *_sorted(*(2 * thickness[ends.T] - 3)),
-        *_sorted(*(np.log(regions.sizes)[ends.T] - 5)),
-        *_sorted(*(5 * each - 2 for each in along)),
-        10 * (a * b).sum(axis=(1, 2)) - 4,
-        _distance(regions.centers, ends) / 4,
-    ]
+    return {
+        **_min_and_max("thickness", *(2 * thickness[ends.T] - 3)),
+        **_min_and_max("log_size", *(np.log(regions.sizes)[ends.T] - 5)),
+        **_min_and_max("pointing", *(5 * each - 2 for each in along)),
+        "parallelism": 10 * (a * b).sum(axis=(1, 2)) - 4,
+        "distance": _distance(regions.centers, ends) / _DISTANCE_SCALE,
+    }
 
 
 def _distance(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -182,9 +194,10 @@ def _distance(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("pi,pi->p", apart, apart))
 
 
-def _sorted(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
-    return [np.minimum(a, b), np.maximum(a, b)]
+def _min_and_max(name: str, a: np.ndarray, b: np.ndarray) -> Columns:
+    """A value of each of a pair's two regions, whichever of them comes first."""
+    return {f"min_{name}": np.minimum(a, b), f"max_{name}": np.maximum(a, b)}
 
 
-def _stacked(columns: list[np.ndarray]) -> np.ndarray:
-    return np.array(columns, np.float32).T
+def _stacked(columns: Columns) -> np.ndarray:
+    return np.array(list(columns.values()), np.float32).T

@@ -20,7 +20,7 @@ class Regions:
         moments: (R, 9) the products of two of those.
         embedding: (R, D).
         colors: (R, C) the image, from 0 to 1.
-        chances: (R, 2) of foreground, and of overlap.
+        probabilities: (R, 2) of foreground, and of overlap.
     """
 
     sizes: np.ndarray
@@ -28,11 +28,11 @@ class Regions:
     moments: np.ndarray
     embedding: np.ndarray
     colors: np.ndarray
-    chances: np.ndarray
+    probabilities: np.ndarray
 
     @classmethod
     def of(cls, fragments: Fragments, points: np.ndarray, *values: np.ndarray) -> Regions:
-        """From the voxels' (N, 3) places, and their embedding, colors and chances."""
+        """From the voxels' (N, 3) places, and their embedding, colors and probabilities."""
         mean = fragments.mean
         moments = [mean(points * points[:, [axis]]) for axis in range(3)]
         return cls(fragments.sizes, mean(points), np.hstack(moments), *map(mean, values))

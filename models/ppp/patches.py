@@ -16,9 +16,9 @@ class Patches:
     Attributes:
         shape: The volume's (Z, Y, X).
         voxels: (N,) int64 flat indices, ascending.
-        foreground: (N,) the chance that the voxel is in a neuron.
-        overlap: (N,) the chance that it is in more than one.
-        values: (N, size³) uint8: 255 × the chance that each neighbor is in the same neuron.
+        foreground: (N,) the probability that the voxel is in a neuron.
+        overlap: (N,) the probability that it is in more than one.
+        values: (N, size³) uint8: 255 × the probability that a neighbor is in the same neuron.
     """
 
     shape: tuple[int, ...]

@@ -4,6 +4,7 @@ import torch
 from scipy import ndimage
 
 from fisbe_train.cli import main
+from fisbe_train.cli.lightning import Command
 from fisbe_train.data.batch import Batch
 from fisbe_train.models.linker import Linker, losses, pairs
 from fisbe_train.models.linker.fragments import cut_fragments
@@ -13,6 +14,17 @@ from fisbe_train.models.linker.regions import Regions
 from fisbe_train.models.unet import UNet
 
 from helpers import as_sets, blobs, instances, logged, masks_of
+
+
+def test_the_defaults_are_those_of_the_small_config():
+    bare = ["--model", "fisbe_train.models.linker.Linker"]
+    bare += ["--model.backbone", "fisbe_train.models.unet.UNet", "--model.backbone.depth", "1"]
+    defaults, configured = (
+        Command("fit", flags).settings["model"]["init_args"] | {"backbone": None}
+        for flags in (bare, ["--config", "linker-small.yaml"])
+    )
+    assert defaults == configured
+    assert Linker(backbone=UNet(width=2, depth=1)).foreground_threshold == 0.4
 
 
 def random_voxels(seed):
@@ -26,8 +38,8 @@ def random_voxels(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_fragments_are_small_connected_and_pure_and_know_their_contacts(seed):
-    points, embedding, _, chances = random_voxels(seed)
-    fragments = cut_fragments(points, embedding, chances[:, 0], 1.0)
+    points, embedding, _, probabilities = random_voxels(seed)
+    fragments = cut_fragments(points, embedding, probabilities[:, 0], 1.0)
     for number in range(len(fragments)):
         own = fragments.of_voxel == number
         mask = np.zeros(points.max(axis=0) + 1, bool)
@@ -42,11 +54,11 @@ def test_fragments_are_small_connected_and_pure_and_know_their_contacts(seed):
 
 
 def test_features_do_not_depend_on_the_order_of_channels_or_axes():
-    points, embedding, colors, chances = random_voxels(0)
-    fragments = cut_fragments(points, embedding, chances[:, 0], 1.0)
+    points, embedding, colors, probabilities = random_voxels(0)
+    fragments = cut_fragments(points, embedding, probabilities[:, 0], 1.0)
     points = points + np.random.default_rng(0).normal(0, 0.01, points.shape)  # no ties
     first, second = (
-        fragment_pairs(fragments, Regions.of(fragments, places, embedding, shown, chances))
+        fragment_pairs(fragments, Regions.of(fragments, places, embedding, shown, probabilities))
         for places, shown in ((points, colors), (900 - points[:, ::-1], colors[:, [1, 2, 0]]))
     )
     assert first.features.shape == (len(first.ends), FRAGMENT_FEATURES)
@@ -65,8 +77,8 @@ def linked_by_color(masks, reach=20):
     """Each neuron has a channel, and the scorers go by the distance between embeddings alone."""
     points = np.argwhere(masks.any(axis=0))
     colors = masks[:, *points.T].T.astype(np.float32)
-    chances = np.tile([1.0, 0.0], (len(points), 1))
-    linked = link(points, 3 * colors, colors, chances, lambda f: 5 - 9 * f[:, 2], 0.88, reach)
+    probabilities = np.tile([1.0, 0.0], (len(points), 1))
+    linked = link(points, 3 * colors, colors, probabilities, lambda f: 5 - 9 * f[:, 2], 0.88, reach)
     assert linked.far.features.shape[1] == PIECE_FEATURES
     members = share_overlaps(linked, join(linked, lambda f: 5 - 9 * f[:, 5], 0.5), 1.0)
     return paint(masks.shape[1:], np.flatnonzero(masks.any(axis=0)), linked, members)
