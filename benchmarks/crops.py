@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from lightning import Callback
 
-from fisbe_train.cli.lightning import Command, running
+from fisbe_train.config.experiment import Experiment
+from fisbe_train.workflows.running import running, trainer_for
 
 from common import conclude, data_folder
 
@@ -43,7 +44,7 @@ def main() -> None:
         flags = ["--config", "ppp.yaml", "--data.root", data_folder(options.sample, Path(scratch))]
         flags += ["--out", scratch, "--trainer.max_steps", options.steps + 1]
         flags += ["--trainer.limit_val_batches", 0, "--trainer.enable_checkpointing", "false"]
-        command = Command("fit", [*map(str, flags), "--crop_sheet", "null"])
+        command = Experiment("fit", [*map(str, flags), "--crop_sheet", "null"])
         command.datamodule.prepare("fit", command.model)
         crops = command.datamodule.crops(seed=0)
         crops[10**6]  # compiles
@@ -60,7 +61,7 @@ def main() -> None:
         theirs = options.count / float(subprocess.check_output(peer).split()[-1])
         print(f"Crops a second, in one process: {ours:.2f}; gunpowder: {theirs:.2f}")
 
-        trainer = command.build_trainer(callbacks=[clock := Clock()])
+        trainer = trainer_for(command, [clock := Clock()])
         trainer.fit(command.model, datamodule=command.datamodule)
     waiting, working = np.diff(clock.times[1:]).reshape(-1, 2).mean(axis=0)
     share = waiting / (waiting + working)

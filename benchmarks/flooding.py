@@ -6,7 +6,7 @@ python benchmarks/flooding.py DATA_ROOT [--split test] [--config ffn.yaml]
 import argparse
 from pathlib import Path
 
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.catalog import Sample, find_samples
 from fisbe_train.data.index import load_index
 from fisbe_train.instances import Instances
@@ -21,7 +21,7 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     parser.add_argument("--config", default="ffn.yaml")
     options, flags = parser.parse_known_args()
-    model = Command("fit", ["--config", options.config, *flags]).model
+    model = Experiment("fit", ["--config", options.config, *flags]).model
 
     def segment(sample: Sample) -> Instances:
         update = perfect_update(load_index(sample).neurons)

@@ -1,16 +1,21 @@
 """The two checkpoints of a run: the best, and the latest."""
 
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
+import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 
 from fisbe_train import console
 from fisbe_train.errors import InputError, check_range
+from fisbe_train.metrics.goal import Goal
 from fisbe_train.metrics.tally import LOWER_IS_BETTER
+from fisbe_train.reports.tables import print_scores
+from fisbe_train.training.signals import StopOnSignal, has_stepped
 
-from .stopping import Sigterm
+from .validation import VolumeValidation
 
 
 def _folder(trainer: Trainer) -> Path:
@@ -19,6 +24,9 @@ def _folder(trainer: Trainer) -> Path:
 
 class BestCheckpoint(ModelCheckpoint):
     """Keeps the model with the best validation score as `checkpoints/best.ckpt`.
+
+    The score to beat is read from that file. Lightning would take it from the checkpoint that a
+    run resumes from, which can be older, and would forget it once the folder has moved.
 
     Args:
         monitor: The logged key to go by.
@@ -37,61 +45,86 @@ class BestCheckpoint(ModelCheckpoint):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.dirpath = str(_folder(trainer).resolve())
-        super().setup(trainer, pl_module, stage)
+        with warnings.catch_warnings():  # what is there is taken into account
+            warnings.filterwarnings("ignore", ".*exists and is not empty")
+            super().setup(trainer, pl_module, stage)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """See `on_fit_start`."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        path = Path(self.dirpath or "") / "best.ckpt"
+        score = self._score_in(path) if trainer.is_global_zero and path.exists() else None
+        if (score := trainer.strategy.broadcast(score)) is not None:
+            self.best_model_score = self.kth_value = torch.tensor(score)
+            self.best_model_path = self.kth_best_model_path = str(path)
+            self.best_k_models = {str(path): self.best_model_score}
+
+    def _score_in(self, path: Path) -> float:
+        states = _callback_states(path)
+        for state in states.values():
+            if state.get("monitor") == self.monitor and state.get("current_score") is not None:
+                return float(state["current_score"])
+        sets, goal = VolumeValidation.scores_in(states), Goal.of(self.monitor)
+        if sets and str(goal) == self.monitor:
+            return goal.value(sets)
+        raise InputError(
+            f"{path} has no {self.monitor} to compare with. Keep best_checkpoint.monitor as it "
+            "was, or go on in a new --out with --ckpt_path."
+        )
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "fit" and self.monitor not in trainer.callback_metrics:
-            logged = ", ".join(key for key in trainer.callback_metrics if key.count("/") == 1)
-            raise InputError(
-                f"best_checkpoint.monitor is '{self.monitor}', which is not logged. "
-                f"Choose from {logged}."
-            )
+        if self.monitor and self.monitor.endswith("/clDice_TP"):  # undefined before any match
+            trainer.callback_metrics.setdefault(self.monitor, torch.tensor(0.0))
         super().on_validation_end(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.best_model_score is not None and trainer.is_global_zero:
-            best = _folder(trainer) / "best.ckpt"
-            console.say(f"Best checkpoint, with {self.monitor} {self.best_model_score:.3f}: {best}")
+        if self.best_model_score is None or not trainer.is_global_zero:
+            return
+        path = _folder(trainer) / "best.ckpt"
+        states = _callback_states(path)
+        if sets := VolumeValidation.scores_in(states):
+            key, step = str(self.monitor).removeprefix("val/"), VolumeValidation.step_in(states)
+            print_scores(sets, f"Best validation {key}, at step {step}")
+        console.say(f"Best checkpoint, with {self.monitor} {self.best_model_score:.3f}: {path}")
+
+
+def _callback_states(path: Path) -> dict[str, Any]:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=True)["callbacks"]
+    except Exception as error:  # unpickling fails in many ways
+        raise InputError(f"{path} is damaged. Move it away, and run this again.") from error
 
 
 class LastCheckpoint(Checkpoint):
     """Keeps the latest state as `checkpoints/last.ckpt`, also when it is not the best.
 
-    After a SIGTERM it saves at the end of the step, and exits with status 143.
+    It saves before each validation, so that a signal need not wait for one. The last step is saved
+    only with its validation: a run that is stopped there repeats that step, and validates.
 
     Args:
-        every_n_steps: How often to save, besides at each validation and at the end.
+        every_n_steps: How often to save, besides at each validation, on a signal and at the end.
     """
 
     def __init__(self, every_n_steps: int = 1000) -> None:
         check_range("last_checkpoint.every_n_steps", every_n_steps, 1)
-        self.every_n_steps, self._is_stopping = every_n_steps, False
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._sigterm = Sigterm(trainer)
-
-    on_test_start = on_predict_start = on_train_start
+        self.every_n_steps, self._saved_step = every_n_steps, 0
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        # The last step waits for its validation, or a resumed run would never get one.
-        if trainer.should_stop:
+        step = trainer.global_step
+        if step == trainer.max_steps or not has_stepped(trainer):
             return
-        self._is_stopping = self._sigterm.reached_any_rank()
         interval, batches = trainer.val_check_batch, trainer.fit_loop.total_batch_idx + 1
         validates = isinstance(interval, int) and batches % interval == 0
-        if self._is_stopping or validates or trainer.global_step % self.every_n_steps == 0:
+        is_due = step % self.every_n_steps == 0 or step == trainer.max_steps - 1
+        if validates or is_due or StopOnSignal.of(trainer).agreed:
             self._save(trainer)
 
-    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
-        """Not at the end of the step before, whose logs were still to be written."""
-        if self._is_stopping:
-            console.note(f"Stopped at step {trainer.global_step}. Go on with --resume.")
-            self._sigterm.exit()
-
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn != "fit":
-            self._sigterm = Sigterm(trainer)
-        self.on_train_batch_start(trainer)
+        """For a validation that a clock or a callback has brought about."""
+        is_unsaved = trainer.global_step not in (self._saved_step, trainer.max_steps)
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and is_unsaved:
+            self._save(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
@@ -105,3 +138,4 @@ class LastCheckpoint(Checkpoint):
         values = trainer.lightning_module.state_dict().values()
         if trainer.strategy.reduce_boolean_decision(all(each.isfinite().all() for each in values)):
             trainer.save_checkpoint(_folder(trainer) / "last.ckpt")
+            self._saved_step = trainer.global_step

@@ -8,7 +8,7 @@ from lightning import Callback, LightningModule, Trainer
 from fisbe_train.errors import check_range
 from fisbe_train.reports.pictures import crop_sheet
 from fisbe_train.storage.files import replacing
-from fisbe_train.tracking import CROPS, trackers
+from fisbe_train.training.tracking import CROPS, trackers
 
 
 class CropSheet(Callback):

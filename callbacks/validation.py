@@ -1,8 +1,7 @@
 """Scoring whole volumes, during training and after it."""
 
 from collections import ChainMap
-from contextlib import suppress
-from math import inf
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,13 @@ from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
 from fisbe_train.judge import Judge
 from fisbe_train.metrics.extras import Extras, Metric, Unit
-from fisbe_train.metrics.goal import Goal
 from fisbe_train.metrics.scoring import Rules
-from fisbe_train.metrics.tally import HEADLINE, keys_of
+from fisbe_train.metrics.tally import GIVEN_UP, HEADLINE, SETS, keys_of
 from fisbe_train.metrics.torch_metric import FisbeScores
 from fisbe_train.reports.results import Results
-from fisbe_train.reports.tables import print_scores, show
+from fisbe_train.reports.tables import show
 from fisbe_train.segmenter import Prediction
-from fisbe_train.tracking import PICTURES, SAMPLES, trackers
+from fisbe_train.training.tracking import PICTURES, SAMPLES, trackers
 
 from .samples import SampleCallback
 
@@ -53,7 +51,21 @@ class VolumeValidation(SampleCallback):
         self.metric = FisbeScores(self.rules)
         self.results = Results(self.rules)
         self._names: list[str] = []
-        self._best: dict[str, Any] = {}
+        self._latest: dict[str, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        """Each checkpoint holds the scores of the validation before it."""
+        return self._latest
+
+    @staticmethod
+    def scores_in(states: Mapping[str, Any]) -> dict[str, Any] | None:
+        """The scores by set among a checkpoint's `callbacks`, if it has them."""
+        return next((each["sets"] for each in states.values() if "sets" in each), None)
+
+    @staticmethod
+    def step_in(states: Mapping[str, Any]) -> int:
+        """The step that those scores are from."""
+        return next(each["validated_step"] for each in states.values() if "sets" in each)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if trainer.global_step == trainer.max_steps:
@@ -61,6 +73,7 @@ class VolumeValidation(SampleCallback):
 
     def on_pass_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.metric.to(pl_module.device).reset()
+        self.metric.update(None)
         self.results, self._names = Results(self.rules), []
 
     def on_validation_batch_start(
@@ -76,30 +89,37 @@ class VolumeValidation(SampleCallback):
         self.metric.update(evaluation)
         for_wandb = bool(trackers(trainer)) and len(self._names) <= self.pictures
         draw = for_wandb or trainer.state.fn != "fit"
-        self.results.add(sample.name, evaluation, sample.image, draw)
+        try:
+            self.results.add(sample.name, evaluation, sample.image, draw)
+        except InputError:  # a damaged image: the prediction's failure says so
+            self.results.add(sample.name, evaluation, None, draw=False)
         if prediction.failure:
             self.results.add_missing(sample.name, prediction.failure)
 
     def on_pass_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        prefix = "test" if trainer.testing else "val"
-        scores = {f"{prefix}/{key}": value for key, value in self.metric.compute().items()}
-        pl_module.log_dict(scores, batch_size=1)
+        scores: dict[str, Any] = self.metric.compute()
         self._gather(trainer)
-        if not trainer.is_global_zero:
+        sets = self.results.sets()
+        for name in filter(sets.get, SETS):
+            key = GIVEN_UP if name == "combined" else f"{name}/{GIVEN_UP}"
+            scores[key] = float((sets[name] or {})[GIVEN_UP])
+        prefix = "test" if trainer.testing else "val"
+        pl_module.log_dict({f"{prefix}/{key}": each for key, each in scores.items()}, batch_size=1)
+        if not trainer.is_global_zero or trainer.sanity_checking:
             return
         if trainer.state.fn != "fit":
             self.results.publish(Path(trainer.default_root_dir))
             return
+        self._latest = {"validated_step": trainer.global_step, "sets": sets}
         self._track(trainer)
-        sets = self.results.sets()
-        now = sets["combined"] or {}
-        shown = (key for key in (*HEADLINE[:5], "voi_sum", "erl", "mcm") if key in now)
-        listed = ", ".join(f"{key} {show(key, now[key])}" for key in shown)
-        console.note(f"Step {trainer.global_step}: val/{listed}")
-        goal = Goal.of(getattr(trainer.checkpoint_callback, "monitor", None))
-        with suppress(InputError):  # BestCheckpoint names the scores that there are
-            if (merit := goal.merit(sets)) > self._best.get("merit", -inf):
-                self._best = {"step": trainer.global_step, "sets": sets, "merit": merit, "by": goal}
+        self._say(sets["combined"] or {}, trainer.global_step)
+
+    def _say(self, scores: dict[str, Any], step: int) -> None:
+        shown = (key for key in (*HEADLINE[:5], "voi_sum", "erl", "mcm") if key in scores)
+        listed = ", ".join(f"{key} {show(key, scores[key])}" for key in shown)
+        if scores[GIVEN_UP]:
+            listed += f"; gave up on {scores[GIVEN_UP]} of {scores['n_samples']} samples"
+        console.note(f"Step {step}: val/{listed}")
 
     def _gather(self, trainer: Trainer) -> None:
         if trainer.world_size > 1:
@@ -109,7 +129,7 @@ class VolumeValidation(SampleCallback):
 
     def _track(self, trainer: Trainer) -> None:
         samples, step = self.results.samples, trainer.global_step - 1  # as Lightning counts
-        scores = {name: sample.tally.scores() for name, sample in samples.items()}
+        scores = {name: self.results.sample_scores(name) for name in samples}
         keys = keys_of(ChainMap(*scores.values()))
         rows = [[name, samples[name].subset, *map(scores[name].get, keys)] for name in samples]
         sheets = {name: each.pictures.sheet() for name, each in samples.items() if each.pictures}
@@ -117,8 +137,3 @@ class VolumeValidation(SampleCallback):
             tracker.log_table(SAMPLES, ["sample", "set", *keys], rows, step)
             if sheets:
                 tracker.log_pictures(PICTURES, sheets, step)
-
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._best:
-            key, step = self._best["by"].key, self._best["step"]
-            print_scores(self._best["sets"], f"Best validation {key}, at step {step}")

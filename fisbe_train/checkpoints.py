@@ -12,7 +12,8 @@ from jsonargparse import ArgumentError, ArgumentParser
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from fisbe_train import __version__, trust
+from fisbe_train import __version__
+from fisbe_train.config import trust
 from fisbe_train.errors import InputError
 from fisbe_train.segmenter import Segmenter
 from fisbe_train.storage.files import existing, replacing
@@ -80,13 +81,18 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
     return checkpoint
 
 
+def config_of(checkpoint: Checkpoint) -> dict[str, Any]:
+    """The settings of the run that wrote it."""
+    return checkpoint[KEY]["config"]
+
+
 def load_weights(model: Segmenter, checkpoint: Checkpoint, path: str | Path) -> None:
     try:
         model.load_state_dict(checkpoint["state_dict"])
     except RuntimeError as error:
         raise InputError(
             f"The weights in {path} do not fit the model that the flags and configs describe. "
-            "Leave out those that change the network."
+            "Leave out those that change the network: the checkpoint has all its settings."
         ) from error
 
 
@@ -102,7 +108,7 @@ def load_model(path: str | Path, allow: Iterable[str] = ()) -> Segmenter:
     parser.add_subclass_arguments(Segmenter, "model")
     with trust.trusting([allow] if isinstance(allow, str) else allow):
         try:
-            config = parser.parse_object({"model": checkpoint[KEY]["config"]["model"]})
+            config = parser.parse_object({"model": config_of(checkpoint)["model"]})
         except ArgumentError as error:
             raise trust.refusal(error, path) or InputError(f"{path}: {error}") from None
         model = parser.instantiate(config).model

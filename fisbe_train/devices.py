@@ -44,6 +44,19 @@ class FlushDenormals(Callback):
         torch.set_flush_denormal(False)
 
 
+class TuneConvolutions(Callback):
+    """Has cuDNN time its algorithms in training steps, whose crops all have one shape.
+
+    Only there: whole volumes come in boxes of many shapes, and each would be timed anew.
+    """
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self._before, torch.backends.cudnn.benchmark = torch.backends.cudnn.benchmark, True
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        torch.backends.cudnn.benchmark = self._before
+
+
 @contextmanager
 def keeping_denormals() -> Iterator[None]:
     """For a part of a training step that builds a KDTree."""

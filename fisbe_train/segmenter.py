@@ -1,7 +1,7 @@
 """The contract between a method and the trainer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -25,6 +25,22 @@ class Prediction:
 
     instances: Instances
     failure: str | None = None
+
+
+def predict_sample(
+    segment: Callable[[Image], Instances], sample: Sample, in_training: bool
+) -> Prediction:
+    """Segment a sample, or say why not. In a training, nothing about one sample ends the run."""
+    tolerated = (InputError, MemoryError, torch.OutOfMemoryError) if in_training else ()
+    try:
+        with giving_up_early(in_training):
+            return Prediction(segment(sample.image))
+    except (TooMuchForeground, *tolerated) as error:
+        is_memory = not isinstance(error, InputError)
+        failure = "The memory ran out. Lower model.tile_size." if is_memory else str(error)
+        return Prediction(Instances.empty(sample.image.shape), failure)
+    finally:
+        sample.image.close()
 
 
 @dataclass(frozen=True)
@@ -175,14 +191,11 @@ class Segmenter(LightningModule, ABC):
     def validation_step(self, sample: Sample | str, index: int) -> Any:
         if isinstance(sample, str):  # another rank's
             return None
-        is_training = self._trainer is not None and self.trainer.state.fn == "fit"
-        try:
-            with giving_up_early(is_training):
-                return Prediction(self.segment(sample.image))
-        except TooMuchForeground as error:
-            return Prediction(Instances.empty(sample.image.shape), str(error))
-        finally:
-            sample.image.close()
+        return predict_sample(self.segment, sample, self._is_fitting)
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self._trainer is not None and self.trainer.state.fn == "fit"
 
     test_step = validation_step
 

@@ -18,10 +18,13 @@ def isolated(tmp_path_factory):
     """W&B stays offline, and nothing is read from or written to the user's own folders."""
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith(("WANDB_", "FISBE_"))]:
+        for name in [
+            name for name in os.environ if name.startswith(("WANDB_", "FISBE_", "SLURM_"))
+        ]:
             patch.delenv(name)
         patch.setenv("WANDB_MODE", "offline")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
+        patch.setenv("NETRC", str(home / "netrc"))
         for name in ("FISBE_CACHE", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
             patch.setenv(name, str(home / name))
         yield

@@ -7,7 +7,7 @@ import tifffile
 import zarr
 
 from fisbe_train.cli import main
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
 
 from helpers import TINY
 
@@ -47,7 +47,7 @@ def test_the_config_for_thick_sections_builds_its_network(em, tmp_path):
     page = (CLONE / "docs/affinities.md").read_text(encoding="utf-8")
     (tmp_path / "a.yaml").write_text(re.search("```yaml\n(.*?)```", page, re.DOTALL)[1])
     flags = ["--config", tmp_path / "a.yaml", "--data.root", em, "--model.backbone.growth", 1]
-    command = Command("fit", [*map(str, flags)])
+    command = Experiment("fit", [*map(str, flags)])
     command.prepare("fit")
     assert command.model.tiling.step.tolist() == [51, 216, 216]
     assert len(command.datamodule.augmentations) == 7

@@ -7,7 +7,8 @@ from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
 from fisbe_train.errors import InputError
 from fisbe_train.metrics.tally import HEADLINE
-from fisbe_train.tracking import CROPS, PICTURES, PROJECT, STEP, has_key
+from fisbe_train.training.tracking import CROPS, PICTURES, STEP
+from fisbe_train.training.wandb_account import PROJECT, is_logged_in
 
 
 def main(args: Sequence[str]) -> None:
@@ -15,7 +16,7 @@ def main(args: Sequence[str]) -> None:
     parser.add_argument("--entity", required=True, help="the W&B user or team")
     parser.add_argument("--project", default=PROJECT, help=f"({PROJECT})")
     options = parser.parse_args(args)
-    if not has_key():
+    if not is_logged_in():
         raise InputError("A dashboard is saved on W&B's server. Run `wandb login` first.")
     workspace = build(options.entity, options.project)
     try:

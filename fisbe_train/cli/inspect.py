@@ -9,7 +9,7 @@ from typing import Any
 
 from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
-from fisbe_train.cli.layers import config_layers
+from fisbe_train.config.layers import config_layers
 from fisbe_train.data.catalog import Reading, no_samples_message
 from fisbe_train.data.folder import DataFolder, Entry, default_root, repeat_message, some
 from fisbe_train.data.inspection import Inspection

@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
-from fisbe_train.cli.validate import score_split
+from fisbe_train.config.experiment import Experiment
+from fisbe_train.workflows.running import running
+from fisbe_train.workflows.scoring import score_experiment
 
 
 def main(args: Sequence[str]) -> None:
-    score_split("test", "test", args)
+    with running():
+        score_experiment(Experiment("test", args))

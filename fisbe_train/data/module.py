@@ -14,14 +14,14 @@ from torch.utils.data import DataLoader
 from fisbe_train import console
 from fisbe_train.data import sections  # noqa: F401 - so that configs can name them in short
 from fisbe_train.data.augmentations import Augmentation
-from fisbe_train.data.batch import collate
 from fisbe_train.data.catalog import Reading, Sample, open_split
 from fisbe_train.data.centers import BiasedCenters, Centers
 from fisbe_train.data.checks import quick_warning, warn_of
 from fisbe_train.data.folder import DataFolder, default_root, repeat_message
 from fisbe_train.data.index import load_index
-from fisbe_train.data.ranks import CropNumbers, deal, outlive_sigterm
+from fisbe_train.data.ranks import CropNumbers, deal, outlive_signals
 from fisbe_train.data.sampler import CropSampler, Source
+from fisbe_train.data.shared_memory import collate_for
 from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.parallel import usable_cores
@@ -166,13 +166,14 @@ class FisbeData(LightningDataModule):
             most = int(prod(self.crop_shape) > _SMALL_CROP) if device == "cpu" else 12
             workers = min(most, usable_cores() - 1)
         crops: Any = self.crops(self._seed)
+        batch_shape = (self.batch_size, self.samples["train"][0].image.channels, *self.crop_shape)
         return DataLoader(
             crops,
             batch_size=self.batch_size,
             sampler=CropNumbers(self._trainer, self.batch_size),
             num_workers=workers,
-            collate_fn=collate,
-            worker_init_fn=outlive_sigterm,
+            collate_fn=collate_for(batch_shape, workers, self._trainer.num_devices),
+            worker_init_fn=outlive_signals,
             pin_memory=device == "cuda",
         )
 

@@ -40,12 +40,14 @@ def deal(samples: Sequence[Sample], rank: int, ranks: int) -> list[Sample | str]
     return [dealt[at] for at in range(len(samples))]
 
 
-def outlive_sigterm(worker: int) -> None:
-    """A cluster signals every process of a job. A worker must feed the step that is under way."""
+def outlive_signals(worker: int) -> None:
+    """A cluster or a terminal signals every process. A worker must feed the step under way."""
 
     def postpone(*_: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)  # the second is from the loader itself
         signal.alarm(_GRACE_SECONDS)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     if hasattr(signal, "alarm"):
         signal.signal(signal.SIGTERM, postpone)
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fisbe_train.metrics.tally import EXTRAS, HEADLINE, SETS, Tally
+from fisbe_train.metrics.tally import EXTRAS, GIVEN_UP, HEADLINE, SETS, Tally
 
 STABILITY_FORMAT = 1
 _RESAMPLES = 2000
@@ -48,7 +48,14 @@ def stability(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         if all(run[name] for run in runs):
             keys = (*HEADLINE, "avAP", *(key for key in EXTRAS if key in runs[0][name]))
             result[name] = {key: _spread([run[name].get(key) for run in runs]) for key in keys}
+            result[name][GIVEN_UP] = _spread([_given_up(run, name) for run in runs])
     return result
+
+
+def _given_up(metrics: Mapping[str, Any], subset: str) -> float:
+    """From the list of them, which a `metrics.json` of any release has."""
+    sets = [metrics["samples"][name]["set"] for name in metrics.get("missing_predictions", ())]
+    return len(sets) if subset == "combined" else sets.count(subset)
 
 
 def _spread(values: list[float | None]) -> dict[str, Any] | None:

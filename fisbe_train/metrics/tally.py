@@ -19,7 +19,8 @@ EXTRAS = (
     "voi_split", "voi_merge", "voi_sum", "erl", "erl_share",
     "mcm", "mcm_splits", "mcm_merges", "mcm_lost",
 )  # fmt: skip
-COUNTS = ("FS", "FM", "mcm", "mcm_splits", "mcm_merges")
+GIVEN_UP = "given_up"  # the samples without a prediction, which count as wholly missed
+COUNTS = ("FS", "FM", GIVEN_UP, "mcm", "mcm_splits", "mcm_merges")
 LOWER_IS_BETTER = (*COUNTS, "voi_split", "voi_merge", "voi_sum", "mcm_lost")
 SETS = ("combined", "completely", "partly")
 
@@ -28,7 +29,7 @@ Scores = dict[str, Any]
 
 def keys_of(scores: Mapping[str, Any]) -> list[str]:
     """The scores that tables show."""
-    return [key for key in (*HEADLINE, *EXTRAS) if key in scores]
+    return [key for key in ("S", GIVEN_UP, *HEADLINE[1:], *EXTRAS) if key in scores]
 
 
 @dataclass(frozen=True)

@@ -38,12 +38,17 @@ class FisbeScores(Metric):
 
     def update(
         self,
-        predicted: Instances | Evaluation,
+        predicted: Instances | Evaluation | None,
         truth: Instances | None = None,
         partly: bool = False,
         dim_ids: Sequence[int] | np.ndarray = (),
     ) -> None:
-        """Add a sample: a prediction with its ground truth, or an `Evaluation` of the two."""
+        """Add a sample: a prediction with its ground truth, or an `Evaluation` of the two.
+
+        None adds nothing. It spares a rank without a sample the warning that it never updated.
+        """
+        if predicted is None:
+            return
         if isinstance(predicted, Evaluation):
             evaluation = predicted
         elif truth is None:

@@ -7,9 +7,10 @@ from typing import Any
 from fisbe_train.metrics.tally import EXTRAS
 from fisbe_train.reports.tables import present_sets, show
 
-# In the paper's order, with its headings.
+# In the paper's order, with its headings. Beside S stands how many samples were given up on.
 _COLUMNS = {
     "S": "S",
+    "given_up": r"\mathrm{given\ up}",
     "avF1": "avF1",
     "C": "C",
     "clDice_TP": "clDice_{TP}",
@@ -35,6 +36,10 @@ def _rows(method: str, result: Mapping[str, Any]) -> list[list[str]]:
     ]
 
 
+def _escaped(text: str) -> str:
+    return re.sub(r"[_&%$#{}]", r"\\\g<0>", text)
+
+
 def markdown_table(method: str, result: Mapping[str, Any]) -> str:
     rule = ["---"] * 2 + ["---:"] * len(_columns(result))
     rows = [["method", "set", *_columns(result)], rule, *_rows(method, result)]
@@ -44,9 +49,7 @@ def markdown_table(method: str, result: Mapping[str, Any]) -> str:
 def latex_table(method: str, result: Mapping[str, Any]) -> str:
     """A `tabular` that needs no package."""
     header = ["Method", "Set", *(f"${heading}$" for heading in _columns(result).values())]
-    first, *rest = (
-        " & ".join(row) + r" \\" for row in [header, *_rows(method.replace("_", r"\_"), result)]
-    )
+    first, *rest = (" & ".join(row) + r" \\" for row in [header, *_rows(_escaped(method), result)])
     lines = [
         rf"\begin{{tabular}}{{ll{'r' * (len(header) - 2)}}}",
         r"\hline",

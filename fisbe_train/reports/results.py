@@ -9,7 +9,7 @@ from typing import Any
 from fisbe_train import __version__, console
 from fisbe_train.metrics.scoring import Evaluation, Rules
 from fisbe_train.metrics.statistics import bootstrap_intervals
-from fisbe_train.metrics.tally import Scores, Tally, set_scores
+from fisbe_train.metrics.tally import GIVEN_UP, Scores, Tally, set_scores
 from fisbe_train.reports.neurons import neuron_rows
 from fisbe_train.reports.pictures import Pictures, draw_sample
 from fisbe_train.reports.tables import print_scores, write_csv
@@ -79,7 +79,14 @@ class Results:
         for name, interval in bootstrap_intervals(completely, partly).items():
             if scores := sets[name]:
                 scores["S_interval"] = interval
+        missed = [self.samples[name].subset for name in self.missing if name in self.samples]
+        for name, scores in sets.items():
+            if scores:
+                scores[GIVEN_UP] = len(missed) if name == "combined" else missed.count(name)
         return sets
+
+    def sample_scores(self, name: str) -> Scores:
+        return self.samples[name].tally.scores() | {GIVEN_UP: int(name in self.missing)}
 
     def metrics(self) -> dict[str, Any]:
         """The content of `metrics.json`."""
@@ -91,7 +98,7 @@ class Results:
             "unmatched_predictions": self.unmatched,
             **self.sets(),
             "samples": {
-                name: {"set": sample.subset, **sample.tally.scores()}
+                name: {"set": sample.subset, **self.sample_scores(name)}
                 for name, sample in self.samples.items()
             },
         }

@@ -12,7 +12,7 @@ from skimage.metrics import variation_of_information
 
 from fisbe_train import load_model
 from fisbe_train.cli import main
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
 from fisbe_train.models.affinities import Affinities
 
 from helpers import TINY, cells, logged, metrics_in, save
@@ -117,7 +117,7 @@ def test_scores_that_do_not_apply_are_refused(em, root, predicted, tmp_path, ref
 def test_one_fit_trains_the_descriptors_and_then_only_the_affinities(em, tmp_path):
     flags = ["--config", "acrlsd-small.yaml", *SMALL, "--model.second_backbone.width", 4]
     flags += ["--model.tile_size", 72, "--data.root", em, "--trainer.max_steps", 6]
-    start = Command("fit", [*map(str, flags)]).model.state_dict()
+    start = Experiment("fit", [*map(str, flags)]).model.state_dict()
     states = {}
     for share in (1, 0.5, 0):
         out = tmp_path / str(share)

@@ -8,8 +8,8 @@ import yaml
 
 from fisbe_train import checkpoints, load_model
 from fisbe_train.cli import main
-from fisbe_train.cli.layers import packaged_configs
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
+from fisbe_train.config.layers import packaged_configs
 from fisbe_train.data.augmentations import Augmentation
 
 from helpers import TINY, logged, metrics_in, save
@@ -147,7 +147,7 @@ def test_every_shipped_config_trains_and_validates(name, root, em, tmp_path):
 def test_the_large_networks_take_their_crops_and_tiles(name, em):
     flags = ["--config", name, "--data.root", em, "--model.backbone.growth", 1]
     flags += ["--model.second_backbone.growth", 1] * (name == "aclsd.yaml")
-    command = Command("fit", [*map(str, flags)])
+    command = Experiment("fit", [*map(str, flags)])
     command.prepare("fit")
     assert command.model.tiling.step.min() >= 96
 
@@ -187,6 +187,7 @@ def test_a_network_that_calls_everything_foreground_is_scored_as_missed(tmp_path
     assert main(["fit", *QUICK, *flags]) == 0
     assert capsys.readouterr().err.count("counts as wholly missed. More than 250,000") == 2
     assert logged(tmp_path / "run", "val/S") == [0]
+    assert logged(tmp_path / "run", "val/given_up") == [2]
 
 
 def remove(pattern):

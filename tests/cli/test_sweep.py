@@ -1,5 +1,4 @@
 import json
-import subprocess
 
 import numpy as np
 import pytest
@@ -25,14 +24,14 @@ def steps(monkeypatch):
 
     def call(command):
         step = (
-            command[3],
+            command[0],
             next(part for part in command[-1].split("/") if part.startswith("seed_")),
         )
         ran.append(step)
-        return 1 if step in ran.broken else main(command[3:])
+        return 1 if step in ran.broken else main(command)
 
     ran = Steps()
-    monkeypatch.setattr(subprocess, "call", call)
+    monkeypatch.setattr("fisbe_train.workflows.sweeping.run_command", call)
     return ran
 
 
@@ -54,10 +53,13 @@ def test_a_sweep_survives_a_failure_skips_what_is_done_and_gathers(sweep, steps,
         "runs": values,
     }
     cell = f"{np.mean(values):.3f} ± {np.std(values):.3f}"
-    assert f"| PatchPerPix | combined | {cell} |" in (tmp_path / "table.md").read_text()
+    assert f"| ppp-small | combined | {cell} | 0.0 ± 0.0 |" in (tmp_path / "table.md").read_text()
     latex = (tmp_path / "table.tex").read_text()
     assert latex.isascii()
-    assert "PatchPerPix & combined & " + cell.replace("±", r"$\pm$") in latex
+    assert "ppp-small & combined & " + cell.replace("±", r"$\pm$") in latex
+
+    assert main(sweep("--seeds", 0, "--name", "wide & deep_2", *quiet)) == 0
+    assert r"wide \& deep\_2 & combined" in (tmp_path / "table.tex").read_text()
 
     assert "other settings under model" in refused(*sweep("--model.patch_size", 5))
 

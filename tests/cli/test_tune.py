@@ -45,6 +45,13 @@ def test_tuning_mends_a_bad_setting_and_the_checkpoint_keeps_it(run, root, tmp_p
     assert "--overwrite" in refused(*tune)
 
 
+@pytest.mark.parametrize("score", ["s", "FSS", "val/partyl/S", "test/S", "voi_sum"])
+def test_a_score_that_is_mistyped_or_not_computed_is_refused(score, run, root, tmp_path, refused):
+    flags = ["--ckpt_path", run / "checkpoints/best.ckpt", "--data.root", root]
+    assert score in refused("tune", *flags, "--score", score, "--out", tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
 class Oracle(Segmenter):
     """Finds `count` neurons if `switch` is on, and gives up if `level` is below `limit`."""
 

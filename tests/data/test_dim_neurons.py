@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
 from fisbe_train.data import augmentations as aug
 from fisbe_train.data.batch import collate
 from fisbe_train.data.catalog import find_samples
@@ -86,7 +86,7 @@ def test_clipping_after_a_shift_would_erase_it(crops_with):
 
 @pytest.mark.parametrize("config", FOR_LIGHT)
 def test_each_recipe_for_light_microscopy_keeps_it(config, crops_with):
-    augmentations = Command("fit", ["--config", config]).datamodule.augmentations
+    augmentations = Experiment("fit", ["--config", config]).datamodule.augmentations
     assert least_contrast(crops_with(augmentations)) > 0.3  # some scale down on purpose
 
 

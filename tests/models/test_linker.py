@@ -4,7 +4,7 @@ import torch
 from scipy import ndimage
 
 from fisbe_train.cli import main
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.batch import Batch
 from fisbe_train.models.linker import Linker, losses, pairs
 from fisbe_train.models.linker.fragments import cut_fragments
@@ -20,7 +20,7 @@ def test_the_defaults_are_those_of_the_small_config():
     bare = ["--model", "fisbe_train.models.linker.Linker"]
     bare += ["--model.backbone", "fisbe_train.models.unet.UNet", "--model.backbone.depth", "1"]
     defaults, configured = (
-        Command("fit", flags).settings["model"]["init_args"] | {"backbone": None}
+        Experiment("fit", flags).settings["model"]["init_args"] | {"backbone": None}
         for flags in (bare, ["--config", "linker-small.yaml"])
     )
     assert defaults == configured

@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch import nn
 
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.batch import Batch
 from fisbe_train.errors import InputError
 from fisbe_train.models.ppp import PatchPerPix
@@ -110,7 +110,7 @@ def test_an_empty_crop_gives_finite_gradients_for_every_weight(head, voxels):
 
 
 def test_the_published_recipe_builds_the_authors_network():
-    model = Command("fit", ["--config", "ppp.yaml"]).model
+    model = Experiment("fit", ["--config", "ppp.yaml"]).model
     network = model.backbone
     assert [level[1].conv.out_channels for level in network.down] == [20, 60, 180, 540]
     assert [level[0].conv.in_channels for level in network.up] == [332, 435, 630]

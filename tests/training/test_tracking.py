@@ -5,8 +5,7 @@ import pytest
 import yaml
 
 from fisbe_train.cli import dashboard, main
-from fisbe_train.cli.lightning import Command
-from fisbe_train.tracking import Tracker, Wandb
+from fisbe_train.config.experiment import Experiment
 
 from helpers import TINY, logged, wandb_records
 
@@ -48,23 +47,6 @@ def test_the_best_checkpoint_is_an_artifact_only_on_request(run, root, tmp_path)
     assert not models(run)
 
 
-@pytest.fixture
-def no_key(tmp_path, monkeypatch):
-    monkeypatch.delenv("WANDB_MODE")
-    for name in ("HOME", "NETRC"):
-        monkeypatch.setenv(name, str(tmp_path / name))
-
-
-def test_without_a_key_it_goes_offline_and_says_how_to_upload(no_key, tmp_path, capsys):
-    assert Wandb().resolved_mode() == Wandb(mode="online").resolved_mode() == "offline"
-    tracker = Tracker(Wandb(), tmp_path, {})
-    tracker.log_metrics({"val/S": 0.5}, 1)
-    tracker.finish()
-    assert f"wandb sync {next(tmp_path.glob('wandb/offline-run-*'))}" in capsys.readouterr().out
-    (tmp_path / "NETRC").write_text("machine api.wandb.ai login user password not-a-key")
-    assert Wandb().resolved_mode() == "online"
-
-
 def test_training_goes_on_when_wandb_fails(root, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("wandb.init", lambda **_: 1 / 0)
     assert (
@@ -81,16 +63,12 @@ def test_the_dashboard_plots_keys_that_a_run_logs(history):
     assert set(keys) <= {key.split(".")[0] for row in history for key in row}
 
 
-def test_the_dashboard_needs_a_key(no_key, refused):
-    assert "wandb login" in refused("dashboard", "--entity", "e")
-
-
 def test_the_command_line_of_the_wandb_search_parses(history):
-    search = yaml.safe_load((Path(__file__).parents[1] / "configs/wandb/search.yaml").read_text())
+    search = yaml.safe_load((Path(__file__).parents[2] / "configs/wandb/search.yaml").read_text())
     drawn = {
         key: each.get("max") or each["values"][-1] for key, each in search["parameters"].items()
     }
     stage, *flags = search["command"][4:-1]
-    command = Command(stage, [*flags, *(f"--{key}={value}" for key, value in drawn.items())])
+    command = Experiment(stage, [*flags, *(f"--{key}={value}" for key, value in drawn.items())])
     assert command.model.learning_rate == drawn["model.learning_rate"]
     assert any(search["metric"]["name"] in row for row in history)

@@ -7,13 +7,13 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from fisbe_train import limits
-from fisbe_train.cli.yaml_files import check_settings, read_yaml
+from fisbe_train.config.yaml_files import check_settings, read_yaml
 from fisbe_train.errors import InputError
 
 CONFIG_FORMAT = 1
@@ -36,6 +36,7 @@ class Layer:
 
     source: str
     args: list[str]
+    is_named_file: bool = False  # by the user, and not by a line `extends`
 
     @classmethod
     def of(cls, source: object, settings: dict[str, Any]) -> "Layer":
@@ -105,7 +106,7 @@ def config_layers(name: str | Path, within: tuple[Path, ...] = ()) -> list[Layer
     own = {
         key: value for key, value in settings.items() if value is not None or key not in sections
     }
-    return [*below, Layer.of(name, own)]
+    return [*below, replace(Layer.of(name, own), is_named_file=not within)]
 
 
 def user_layers(args: Sequence[str]) -> list[Layer]:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from fisbe_train import trust
+from fisbe_train.config import trust
 from fisbe_train.errors import InputError
 
 # The ways in which jsonargparse reports one.

@@ -1,0 +1,1 @@
+"""Settings: their layers, their parser, and which classes they may name."""

@@ -1,0 +1,214 @@
+"""From layers of settings to the model, the data and the callbacks that they describe."""
+
+import re
+import time
+import uuid
+from argparse import ArgumentError
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning import Trainer, seed_everything
+
+from fisbe_train import checkpoints
+from fisbe_train.config import stored, trust
+from fisbe_train.config.layers import Layer, all_values, base_layers, last_value, user_layers
+from fisbe_train.config.mistakes import empty_keys, explain
+from fisbe_train.config.parser import RUN_KEYS, build_parser
+from fisbe_train.data.module import FisbeData
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.judge import Judge
+from fisbe_train.metrics.goal import Goal
+from fisbe_train.segmenter import Segmenter
+from fisbe_train.training.resuming import checkpoint_to_resume
+from fisbe_train.training.trainer import as_list
+
+
+class Experiment:
+    """Parses a command's settings, and builds its model and data. Nothing is written yet.
+
+    Args:
+        stage: `fit`, `validate`, `test`, `predict` or `tune`.
+        args: Its flags, as on the command line.
+
+    Attributes:
+        config: Every setting, as parsed.
+        settings: Those that describe the run, as plain values.
+        objects: The same, with each class built.
+        checkpoint: The one that is scored, or that a training goes on from.
+        init_checkpoint: The one whose weights a new training starts from.
+        allow: The modules that the user's flags allow.
+        out: The folder for the results.
+    """
+
+    def __init__(self, stage: str, args: Sequence[str]) -> None:
+        self.stage, self.user_layers = stage, user_layers(args)
+        self.allow = all_values(self.user_layers, "--allow")
+        self.ckpt_path, self.init_path = self._checkpoint_paths()
+        self.checkpoint = checkpoints.read_checkpoint(self.ckpt_path) if self.ckpt_path else None
+        self.init_checkpoint = (
+            checkpoints.read_checkpoint(self.init_path) if self.init_path else None
+        )
+        self._layers = [*base_layers(), *self._stored_layers(), *self.user_layers]
+        if not any(re.match(r"-h$|--(.*\.)?help|--print_config", arg) for arg in args):
+            self._require_model()
+        with trust.trusting(self.allow):
+            self._parser = build_parser(stage)
+            self.config = self._parse()
+            self._append_once()
+            self._follow_channels()
+            self._seed()
+            self.settings = self._plain_settings()
+            self.objects = self._instantiate()
+        self.model: Segmenter = self.objects.model
+        self.datamodule: FisbeData = self.objects.data
+        self.out = Path(self.config.out or self._new_folder()).expanduser()
+        if self.checkpoint is not None and self.ckpt_path:
+            checkpoints.load_weights(self.model, self.checkpoint, self.ckpt_path)
+
+    def _checkpoint_paths(self) -> tuple[str | None, str | None]:
+        """That of `checkpoint`, and that of `init_checkpoint`. At most one is given."""
+        user = self.user_layers
+        ckpt_path = last_value(user, "ckpt_path")
+        if self.stage != "fit":
+            return ckpt_path, None
+        if ckpt_path and all_values(user, "--init"):
+            raise InputError(
+                "--ckpt_path goes on with a training, and --init starts a new one. Give just one."
+            )
+        if any(layer.args[0] == "--resume" or layer.settings.get("resume") for layer in user):
+            if not (out := last_value(user, "out")):
+                raise InputError("--resume goes on with the run in --out. Give that folder.")
+            ckpt_path = checkpoint_to_resume(Path(out).expanduser()) or ckpt_path
+        return (str(ckpt_path), None) if ckpt_path else (None, last_value(user, "init"))
+
+    def _stored_layers(self) -> list[Layer]:
+        """A checkpoint's config is a layer, so that the user's flags win over it."""
+        if self.checkpoint is not None:
+            config = checkpoints.config_of(self.checkpoint)
+            taken = config if self.stage == "fit" else stored.for_scoring(config)
+            return [Layer.of(self.ckpt_path, taken)]
+        if self.init_checkpoint is not None and not _names_model(self.user_layers):
+            config = checkpoints.config_of(self.init_checkpoint)
+            return [Layer.of(self.init_path, stored.for_new_run(config))]
+        return []
+
+    def _require_model(self) -> None:
+        if self.stage != "fit" and not self.ckpt_path:
+            raise InputError(
+                f"{self.stage} needs a model. Give --ckpt_path RUN/checkpoints/best.ckpt."
+            )
+        if not any("model" in layer.args[0] or "model" in layer.settings for layer in self._layers):
+            raise InputError("fit needs a model. Give a config, such as --config ppp.yaml.")
+
+    def _parse(self) -> Any:
+        try:
+            return self._parse_layers(self._layers)
+        except ArgumentError as error:
+            raise self._blame(error) from None
+
+    def _parse_layers(self, layers: Sequence[Layer]) -> Any:
+        return self._parser.parse_args([arg for layer in layers for arg in layer.args])
+
+    def _blame(self, error: ArgumentError) -> InputError:
+        """Find the layer that brought `error` in: the parser does not say."""
+        known = self._parser.get_defaults().as_dict()
+        for count in range(len(self._layers) - 1, 0, -1):
+            try:
+                known = self._parse_layers(self._layers[:count]).as_dict()
+            except ArgumentError as earlier:
+                if str(earlier) == str(error):
+                    continue
+            return explain(error, self._layers[count].source, known)
+        return explain(error, self._layers[0].source, known)
+
+    def _append_once(self) -> None:
+        """A requeued job repeats its `--key+=value`, whose value the checkpoint's list ends in."""
+        keys = {key for layer in self._layers for key in layer.flat if key.endswith("+")}
+        if self.stage != "fit" or self.checkpoint is None or not keys:
+            return
+        earlier = self._parse_layers([*base_layers(), *self._stored_layers()])
+        for key in (key.removesuffix("+") for key in keys):
+            before, now = as_list(earlier.get(key)), as_list(self.config.get(key))
+            added = now[len(before) :]
+            if added and now[: len(before)] == before and before[-len(added) :] == added:
+                self.config[key] = before
+
+    def _follow_channels(self) -> None:
+        """Where nothing sets them, the model's channels follow the data's, and a network's its."""
+        given = {key for layer in self._layers for key in layer.flat}
+        arguments = self.config.model.get("init_args", {})
+        if "channels" not in arguments:
+            return
+        if "model.channels" not in given:
+            arguments.channels = self._channels_of_data() or arguments.channels
+        typed = " ".join(arg for layer in self._layers for arg in layer.args)
+        if "in_channels" not in typed:
+            for key in [key for key in arguments.keys() if key.endswith(".in_channels")]:  # noqa: SIM118
+                arguments[key] = arguments.channels
+
+    def _channels_of_data(self) -> int | None:
+        data = self.config.data
+        if data.channels or self.stage != "fit":
+            return len(data.channels or [])
+        keys = ("root", "split_file", "axes", "input_key")
+        return FisbeData(**{key: data[key] for key in keys}).training_channels()
+
+    def _seed(self) -> None:
+        seed = self.config.seed_everything
+        check_range("seed_everything", seed or 0, 0, 2**32 - 1)
+        if seed is not False:
+            wanted = None if seed is True else seed
+            self.config.seed_everything = seed_everything(wanted, workers=True, verbose=False)
+
+    def _plain_settings(self) -> dict[str, Any]:
+        dumped = yaml.safe_load(self._parser.dump(self.config, skip_unset=False))
+        settings = {key: value for key, value in dumped.items() if key in RUN_KEYS}
+        for name, value in settings.items():
+            for key in empty_keys(value, {"data": FisbeData, "trainer": Trainer}.get(name), name):
+                empty = re.compile(rf"\b{key.rsplit('.', 1)[-1]}\W+(null|$)")
+                source = [each.source for each in self._layers if empty.search(" ".join(each.args))]
+                raise InputError(
+                    ": ".join([*source[-1:], f"{key} has no value. Give one, or remove it."])
+                )
+        return settings
+
+    def _instantiate(self) -> Any:
+        try:
+            return self._parser.instantiate(self.config)
+        except (TypeError, ValueError) as error:
+            cause: BaseException | None = error
+            while cause and not isinstance(cause, InputError):
+                cause = cause.__cause__
+            raise cause or InputError(f"A class in the config cannot be built: {error}") from None
+
+    def _new_folder(self) -> Path:
+        name = f"{self.stage}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
+        return Path(self.settings["trainer"]["default_root_dir"] or "runs", name)
+
+    @property
+    def config_names(self) -> list[str]:
+        """The user's --config files, without those that they extend."""
+        return [layer.source for layer in self.user_layers if layer.is_named_file]
+
+    @cached_property
+    def judge(self) -> Judge:
+        return getattr(self.objects.validation, "judge", None) or Judge()
+
+    @property
+    def goal(self) -> Goal:
+        """The score that the best checkpoint is chosen by."""
+        return Goal.of(getattr(self.objects.best_checkpoint, "monitor", None))
+
+    def prepare(self, stage: str) -> None:
+        """Find and check the samples for `fit`, `validate` or `test`, and how they are scored."""
+        self.datamodule.prepare(stage, self.model)
+        self.judge.prepare(
+            self.datamodule.samples["test" if stage == "test" else "val"], self.model
+        )
+
+
+def _names_model(layers: Sequence[Layer]) -> bool:
+    return any({"model", "model.class_path"} & set(layer.flat) for layer in layers)

@@ -1,0 +1,44 @@
+"""Which of a checkpoint's settings a command takes over."""
+
+from typing import Any
+
+from fisbe_train.config.layers import SHORT_FLAGS
+
+Settings = dict[str, Any]
+
+_OF_THE_MACHINE = ("accelerator", "devices", "num_nodes", "strategy", "precision")
+
+
+def for_scoring(config: Settings) -> Settings:
+    """What decides a prediction and its score."""
+    return {
+        "data": {key: config["data"].get(key) for key in ("axes", "channels")},
+        "model": config["model"],
+        "validation": config["validation"],
+        "best_checkpoint": config["best_checkpoint"],
+        "trainer": {"precision": config["trainer"]["precision"]},
+    }
+
+
+def for_new_run(config: Settings) -> Settings:
+    """The recipe, without what belongs to its data, its machine or its W&B run."""
+    return {
+        "model": _without_channels(config["model"]),
+        "data": _without(config["data"], "root", *SHORT_FLAGS),
+        "trainer": _without(config["trainer"], *_OF_THE_MACHINE),
+        "validation": config["validation"],
+        "best_checkpoint": config["best_checkpoint"],
+    }
+
+
+def _without(settings: Settings, *keys: str) -> Settings:
+    return {key: value for key, value in settings.items() if key not in keys}
+
+
+def _without_channels(model: Settings) -> Settings:
+    """So that they follow the new data's."""
+    arguments = _without(model.get("init_args", {}), "channels")
+    for name, network in arguments.items():
+        if isinstance(network, dict) and "init_args" in network:
+            arguments[name] = network | {"init_args": _without(network["init_args"], "in_channels")}
+    return model | {"init_args": arguments}

@@ -1,0 +1,1 @@
+"""What a training needs around the model: the trainer, its checkpoints, its logs and stopping."""

@@ -1,0 +1,207 @@
+"""Measuring one step and one validation sample, to see what the whole run will cost."""
+
+import sys
+import time
+from dataclasses import dataclass
+from datetime import timedelta
+from math import ceil, prod
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.loggers import Logger
+
+from fisbe_train.data.batch import Batch, collate
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.module import FisbeData
+from fisbe_train.segmenter import Prediction, Segmenter
+
+
+@dataclass
+class RunCost:
+    """What a dry run measured. Times are in seconds, and memory in bytes.
+
+    Attributes:
+        network_seconds: Of one step, without waiting for its crops.
+        crop_seconds: For one process to cut the crops of a step.
+        workers: The processes that cut crops beside the network.
+        sample: The name of the sample that was validated.
+        sample_seconds: To segment and score it.
+        failure: Why the model gave up on it, if it did.
+        validation_seconds: Projected for all validation samples, by their voxels.
+        steps: Those that are left. None for a run without an end.
+        validations: Likewise.
+        host_memory: The peak of this process, if the system tells it.
+        device_memory: The peak on the GPU in the step, and in the validation.
+    """
+
+    network_seconds: float = 0.0
+    crop_seconds: float = 0.0
+    workers: int = 0
+    sample: str = ""
+    sample_seconds: float = 0.0
+    failure: str | None = None
+    validation_seconds: float = 0.0
+    steps: int | None = None
+    validations: int | None = None
+    host_memory: int | None = None
+    device_memory: tuple[int, int] | None = None
+
+    @property
+    def step_seconds(self) -> float:
+        if self.workers:
+            return max(self.network_seconds, self.crop_seconds / self.workers)
+        return self.network_seconds + self.crop_seconds
+
+    @property
+    def total_seconds(self) -> float | None:
+        if self.steps is None or self.validations is None:
+            return None
+        return self.steps * self.step_seconds + self.validations * self.validation_seconds
+
+    def __str__(self) -> str:
+        step = f"{_duration(self.step_seconds)}: the network {_duration(self.network_seconds)}, "
+        step += f"its crops {_duration(self.crop_seconds)} on one core, with {self.workers} workers"
+        lines = {
+            "One step": step,
+            "One validation sample": f"{_duration(self.sample_seconds)}: {self.sample}",
+            "Peak memory": self._memory(),
+            "Projected validation": _duration(self.validation_seconds),
+            "Projected run": self._projection(),
+        }
+        text = "\n".join(f"{name + ':':23}{value}" for name, value in lines.items())
+        if self.failure:
+            return f"{text}\nThe model gave up on the sample, so a trained one may take longer."
+        return text
+
+    def _memory(self) -> str:
+        host = f"{self.host_memory / 1e9:.2f} GB" if self.host_memory else "unknown"
+        text = f"{host} in this process"
+        if self.device_memory:
+            step, validation = (f"{each / 1e9:.2f} GB" for each in self.device_memory)
+            text += f"; on the GPU {step} in the step, and {validation} in the validation"
+        return text
+
+    def _projection(self) -> str:
+        if self.total_seconds is None:
+            return "no end, as trainer.max_steps is not set"
+        counts = f"{self.steps:,} steps and {self.validations:,} validations"
+        return f"{_duration(self.total_seconds)} for {counts}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.1f} s" if seconds >= 10 else f"{seconds:.3f} s"
+
+
+class DryRun(Callback):
+    """Ends `fit` after one step and the validation of its largest sample, and times both.
+
+    Args:
+        data: Its validation samples are cut down to that one.
+        samples: Those that the real run would validate on.
+    """
+
+    def __init__(self, data: FisbeData, samples: list[Sample]) -> None:
+        self.data, self.cost = data, RunCost()
+        largest = max(samples, key=lambda sample: prod(sample.image.shape))
+        data.samples["val"], self.cost.sample = [largest], largest.name
+        voxels = sum(prod(sample.image.shape) for sample in samples)
+        self._validation_share = voxels / prod(largest.image.shape)
+        self._first_step = self._step_memory = 0
+        self._start: float | None = None
+
+    def take_over(self, trainer: Trainer, logger: Logger) -> None:
+        """Make a trainer that was built for the real run keep nothing, and stop when told to."""
+        callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+        callbacks[:] = [*(each for each in callbacks if not isinstance(each, Checkpoint)), self]
+        trainer.loggers = [logger]
+        trainer.limit_val_batches, trainer.num_sanity_val_steps = 1, 0
+        trainer.fit_loop.epoch_loop.min_steps = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._first_step = trainer.global_step
+        self.cost.workers = trainer.train_dataloader.num_workers  # type: ignore[union-attr]
+        crops = self.data.crops(torch.initial_seed())
+        crops[0]  # compiles its kernels
+        count, start = self.data.batch_size, time.perf_counter()
+        collate([crops[number] for number in range(1, count + 1)])
+        self.cost.crop_seconds = (time.perf_counter() - start) * trainer.accumulate_grad_batches
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Batch, index: int
+    ) -> None:
+        if self._start is None:
+            assert isinstance(pl_module, Segmenter)
+            _warm_up(trainer, pl_module, batch)
+            self._start = _now(pl_module.device)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if trainer.global_step > self._first_step:
+            self.cost.network_seconds = _now(pl_module.device) - (self._start or 0)
+            trainer.should_stop = True  # which makes Lightning validate
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if pl_module.device.type == "cuda":
+            self._step_memory = torch.cuda.max_memory_reserved(pl_module.device)
+            torch.cuda.empty_cache()
+            torch.cuda.reset_peak_memory_stats(pl_module.device)
+        self._start = _now(pl_module.device)
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any, **__: Any
+    ) -> None:
+        if isinstance(outputs, Prediction):
+            self.cost.failure = outputs.failure
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        cost = self.cost
+        cost.sample_seconds = _now(pl_module.device) - (self._start or 0)
+        on_each_rank = max(1, self._validation_share / trainer.world_size)
+        cost.validation_seconds = cost.sample_seconds * on_each_rank
+        cost.host_memory = _peak_host_memory()
+        if pl_module.device.type == "cuda":
+            peak = torch.cuda.max_memory_reserved(pl_module.device)
+            cost.device_memory = (self._step_memory, peak)
+        if trainer.max_steps > 0:
+            cost.steps = trainer.max_steps - self._first_step
+            cost.validations = max(1, ceil(cost.steps / self._steps_between_validations(trainer)))
+
+    def _steps_between_validations(self, trainer: Trainer) -> float:
+        interval = trainer.val_check_interval
+        if isinstance(interval, int | float):
+            return interval / trainer.accumulate_grad_batches
+        if isinstance(interval, str):
+            units = ("days", "hours", "minutes", "seconds")
+            interval = dict(zip(units, map(int, interval.split(":"))))
+        span = timedelta(**interval) if isinstance(interval, dict) else interval
+        assert span is not None
+        return max(1, span.total_seconds() / self.cost.step_seconds)
+
+
+def _warm_up(trainer: Trainer, model: Segmenter, batch: Batch) -> None:
+    """A first pass compiles kernels and tries algorithms, and says little about the later ones."""
+    with trainer.precision_plugin.forward_context():
+        loss = model.loss(batch)
+    terms = list(loss.values()) if isinstance(loss, dict) else [loss]
+    if learning := [term for term in terms if term is not None and term.requires_grad]:
+        weights = [each for each in model.parameters() if each.requires_grad]
+        torch.autograd.grad(learning, weights, allow_unused=True)
+
+
+def _now(device: torch.device) -> float:
+    if device.type in ("cuda", "mps"):  # their kernels run behind Python
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def _peak_host_memory() -> int | None:
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

@@ -1,0 +1,1 @@
+"""What the commands do, as functions: fit, validate, test, predict, tune and sweep."""

@@ -1,0 +1,260 @@
+"""Training a model, and trying a training out."""
+
+import shlex
+import tempfile
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+import yaml
+from lightning import Callback, Trainer
+from lightning.pytorch.loggers import Logger
+
+from fisbe_train import checkpoints, console
+from fisbe_train.config.experiment import Experiment
+from fisbe_train.config.layers import CONFIG_FORMAT
+from fisbe_train.data.catalog import Sample
+from fisbe_train.errors import InputError
+from fisbe_train.storage.files import check_writable, clear_partials, write_text
+from fisbe_train.training.dry_run import DryRun, RunCost
+from fisbe_train.training.history import History
+from fisbe_train.training.monitors import CheckMonitors, validation_keys
+from fisbe_train.training.options import limited
+from fisbe_train.training.resuming import ApplyOptimizerSettings, check_changes, take_weights
+from fisbe_train.training.signals import StopOnSignal, Stopped, handling
+from fisbe_train.training.tracking import Tracker
+from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running, trainer_for
+
+_RUN_FILES = ("config.yaml", "metrics.csv", "checkpoints")
+
+
+@dataclass(frozen=True)
+class Run:
+    """The folder of a training, and the files in it."""
+
+    folder: Path
+
+    @property
+    def best_checkpoint(self) -> Path:
+        """The model with the best validation score."""
+        return self.folder / "checkpoints" / "best.ckpt"
+
+    @property
+    def last_checkpoint(self) -> Path:
+        """The latest state, from which the training can go on."""
+        return self.folder / "checkpoints" / "last.ckpt"
+
+    @property
+    def config_file(self) -> Path:
+        """Every setting."""
+        return self.folder / "config.yaml"
+
+    @property
+    def metrics_file(self) -> Path:
+        """All that was logged, as CSV."""
+        return self.folder / "metrics.csv"
+
+
+def fit(
+    config: PathLike | Sequence[PathLike] | None = None,
+    *,
+    root: PathLike | None = None,
+    out: PathLike | None = None,
+    overrides: Overrides | None = None,
+    seed: int | None = None,
+    resume: bool = False,
+    init: PathLike | None = None,
+    ckpt_path: PathLike | None = None,
+    allow: Iterable[str] = (),
+) -> Run:
+    """Train a model, as `fisbe-train fit` does.
+
+    Args:
+        config: A YAML file or the name of a packaged one, or several. Later ones win.
+        root: The data folder. Default: $FISBE_ROOT, then data/fisbe.
+        out: The run's folder. Default: a new one under runs/.
+        overrides: Further settings by their flags' names, as `{"trainer.max_steps": 500}`.
+        seed: Default: the config's.
+        resume: Go on with the run in `out`, or start it.
+        init: A checkpoint whose weights the new run starts from.
+        ckpt_path: A checkpoint whose training goes on in a new folder.
+        allow: Modules of your own that the config may name.
+    """
+    paths = {"root": root, "out": out, "init": init, "ckpt_path": ckpt_path}
+    flags = as_flags(config, overrides, allow, seed_everything=seed, resume=resume, **paths)
+    with running():
+        return fit_experiment(Experiment("fit", flags))
+
+
+def dry_run(
+    config: PathLike | Sequence[PathLike] | None = None,
+    *,
+    root: PathLike | None = None,
+    overrides: Overrides | None = None,
+    init: PathLike | None = None,
+    allow: Iterable[str] = (),
+) -> RunCost:
+    """Time one step and one validation sample of a `fit` with these arguments. Write nothing."""
+    with running():
+        flags = as_flags(config, overrides, allow, root=root, init=init)
+        return dry_run_experiment(Experiment("fit", flags))
+
+
+def fit_experiment(experiment: Experiment) -> Run:
+    run = Run(experiment.out)
+    tracker = Tracker(experiment.objects.wandb, run.folder, experiment.settings)
+    history = History(run.folder)
+    trainer = _checked_trainer(experiment, [history, tracker])
+    if experiment.config.resume and _is_complete(experiment, trainer):
+        console.say(f"The run is complete. {_no_steps_left(experiment)}.")
+        return run
+    _prepare(experiment, trainer)
+    if trainer.is_global_zero:
+        _write_config(experiment, run.config_file)
+        history.go_back_to(_steps_done(experiment))
+        clear_partials(run.last_checkpoint.parent)
+    console.note(f"{_describe(experiment, trainer)} The run is in {run.folder}.")
+
+    failed = True
+    with handling(StopOnSignal.of(trainer).handle):
+        try:
+            if tracker in trainer.loggers:
+                tracker.start()
+            _train(experiment, trainer)
+            failed = False
+            tracker.log_checkpoint(run.best_checkpoint)
+        except Stopped:
+            failed = False
+            _say_how_to_go_on(experiment, trainer, run)
+            raise
+        finally:
+            tracker.finish(failed)
+    if 0 < trainer.global_step < trainer.max_steps:
+        console.note(
+            f"The run ended at step {trainer.global_step} of {trainer.max_steps}, by "
+            "trainer.max_time or a callback."
+        )
+    return run
+
+
+def dry_run_experiment(experiment: Experiment) -> RunCost:
+    with tempfile.TemporaryDirectory() as folder:  # for what a user's callback writes
+        scratch = Path(folder)
+        trainer = _checked_trainer(experiment, [History(scratch)], scratch)
+        _prepare(experiment, trainer)
+        console.note(_describe(experiment, trainer))
+        data = experiment.datamodule
+        measuring = DryRun(data, _validation_samples(experiment, trainer) or data.samples["val"])
+        measuring.take_over(trainer, History(scratch))
+        _train(experiment, trainer)
+    return measuring.cost
+
+
+def _checked_trainer(
+    experiment: Experiment, loggers: Sequence[Logger], out: Path | None = None
+) -> Trainer:
+    model, folder = experiment.model, experiment.out
+    trainer = trainer_for(experiment, [ApplyOptimizerSettings()], loggers, out=out)
+    if trainer.is_global_zero:  # the others may start after it has written
+        check_writable(folder)
+        if not experiment.config.resume and any((folder / name).exists() for name in _RUN_FILES):
+            raise InputError(
+                f"{folder} already holds a run. Choose another --out, or add --resume."
+            )
+    if trainer.world_size > 1 and not list(model.parameters()):
+        raise InputError(f"{type(model).__name__} has nothing to learn. Set trainer.devices to 1.")
+    if trainer.max_steps < 0 and (model.schedule == "decay" or model.freeze_norm):
+        raise InputError(
+            "trainer.max_steps is -1, and model.schedule or model.freeze_norm goes by it. Give "
+            "the number of steps to train."
+        )
+    return trainer
+
+
+def _steps_done(experiment: Experiment) -> int:
+    return experiment.checkpoint["global_step"] if experiment.checkpoint else 0
+
+
+def _is_complete(experiment: Experiment, trainer: Trainer) -> bool:
+    return 0 < trainer.max_steps <= _steps_done(experiment)
+
+
+def _no_steps_left(experiment: Experiment) -> str:
+    done = _steps_done(experiment)
+    return f"{experiment.ckpt_path} is at step {done}. Raise trainer.max_steps to go on"
+
+
+def _prepare(experiment: Experiment, trainer: Trainer) -> None:
+    """Refuse now all that would end the training later."""
+    if _is_complete(experiment, trainer):
+        cure = "or start a new run from its weights with --init"
+        raise InputError(f"{_no_steps_left(experiment)}, {cure}.")
+    if experiment.checkpoint is not None:
+        stored = checkpoints.config_of(experiment.checkpoint)
+        check_changes(stored, experiment.settings, experiment.model)
+    elif experiment.init_checkpoint is not None:
+        take_weights(experiment.model, experiment.init_checkpoint, str(experiment.init_path))
+    experiment.prepare("fit")
+    samples = _validation_samples(experiment, trainer)
+    keys = validation_keys(samples, experiment.judge.extras.metrics)
+    monitors = CheckMonitors(keys if experiment.objects.validation else [])
+    callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    monitors.check(callbacks, experiment.model)
+    callbacks.insert(1, monitors)  # before those that it guards
+
+
+def _validation_samples(experiment: Experiment, trainer: Trainer) -> list[Sample]:
+    samples = experiment.datamodule.samples["val"]
+    count = limited(len(samples), trainer.limit_val_batches)
+    is_needed = trainer.checkpoint_callbacks and experiment.objects.best_checkpoint
+    if not count and is_needed:
+        raise InputError(
+            f"trainer.limit_val_batches leaves none of the {len(samples)} validation samples, so "
+            "there would be no best.ckpt. Raise it, or set --best_checkpoint null."
+        )
+    return samples[:count]
+
+
+def _write_config(experiment: Experiment, path: Path) -> None:
+    config = {"format_version": CONFIG_FORMAT, **experiment.settings}
+    if experiment.config.init:
+        config["init"] = experiment.config.init
+    write_text(path, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+
+def _describe(experiment: Experiment, trainer: Trainer) -> str:
+    model, samples = experiment.model, experiment.datamodule.samples
+    parameters = sum(each.numel() for each in model.parameters())
+    device = str(trainer.strategy.root_device)
+    if device == "cpu":
+        device += f" with {torch.get_num_threads()} thread(s)"
+    ranks = f"{trainer.world_size} × " if trainer.world_size > 1 else ""
+    return (
+        f"Training {type(model).__name__} ({parameters:,} parameters) on "
+        f"{len(samples['train'])} samples, validating on {len(samples['val'])}; "
+        f"{ranks}{device}, {trainer.precision}."
+    )
+
+
+def _train(experiment: Experiment, trainer: Trainer) -> None:
+    with warnings.catch_warnings():
+        if not list(experiment.model.parameters()):  # it has no optimizer, and no loss
+            warnings.filterwarnings("ignore", ".*returned `None`")
+        trainer.fit(
+            experiment.model,
+            datamodule=experiment.datamodule,
+            ckpt_path=experiment.ckpt_path,
+            weights_only=True,
+        )
+
+
+def _say_how_to_go_on(experiment: Experiment, trainer: Trainer, run: Run) -> None:
+    stopped = f"Stopped at step {trainer.global_step}"
+    if not run.last_checkpoint.exists():
+        console.note(f"{stopped}, with no checkpoint. Add --resume to start again in this folder.")
+        return
+    command = ["fisbe-train", "fit", "--resume", "--out", str(run.folder)]
+    command += ["--allow", *experiment.allow] if experiment.allow else []
+    console.note(f"{stopped}. To go on: {shlex.join(command)}")

@@ -1,0 +1,199 @@
+"""Segmenting images with a checkpoint, and writing the results."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import Callback, Trainer
+
+from fisbe_train import console
+from fisbe_train.checkpoints import config_of
+from fisbe_train.config.experiment import Experiment
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.checks import quick_warning, warn_of
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.export.delivery import Delivery
+from fisbe_train.segmenter import Prediction
+from fisbe_train.storage.discovery import Files, by_name, find_files
+from fisbe_train.storage.files import check_writable, clear_partials
+from fisbe_train.training.options import limited
+from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running, trainer_for
+
+
+@dataclass
+class Predictions:
+    """What `predict` has done with each image, by its name.
+
+    Attributes:
+        folder: Where the results are.
+        sizes: The voxels of each instance, for the images that were segmented.
+        skipped: The images that were done already.
+        failures: Why an image has no result.
+    """
+
+    folder: Path
+    sizes: dict[str, np.ndarray] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+def predict(
+    checkpoint: PathLike,
+    input: PathLike,
+    *,
+    out: PathLike | None = None,
+    formats: str | Sequence[str] = "zarr",
+    min_size: int = 0,
+    workers: int = 0,
+    scheduler: str | None = None,
+    overrides: Overrides | None = None,
+    overwrite: bool = False,
+    allow: Iterable[str] = (),
+) -> Predictions:
+    """Segment image files, as `fisbe-train predict` does. For an array, see `load_model`.
+
+    A bad image costs no other: it is listed in the result's `failures`.
+
+    Args:
+        checkpoint: The model.
+        input: An image, or a folder of images.
+        out: The folder for the results. Default: a new one under runs/.
+        formats: One or more of zarr, ome-zarr, tiff and swc.
+        min_size: Leave out instances of so many voxels or fewer.
+        workers: Share the work among so many processes here.
+        scheduler: Or among the workers of the Dask scheduler at this address.
+        overrides: Further settings by their flags' names, as `{"axes": "ZYXC"}`.
+        overwrite: Replace earlier results.
+        allow: Modules of your own that the checkpoint may name.
+    """
+    flags = as_flags(None, overrides, allow, ckpt_path=checkpoint, input=input, out=out)
+    listed = [formats] if isinstance(formats, str) else list(formats)
+    flags += as_flags(None, None, (), format=listed, min_size=min_size, overwrite=overwrite)
+    flags += as_flags(None, None, (), workers=workers, scheduler=scheduler)
+    with running():
+        return predict_experiment(Experiment("predict", flags))
+
+
+def predict_experiment(experiment: Experiment) -> Predictions:
+    config, out = experiment.config, experiment.out
+    _check_flags(experiment)
+    check_writable(out)
+    origin = _model_digest(experiment)
+    collector = _Collector(Delivery(out, config.format, origin, config.min_size, config.save_graph))
+    trainer = trainer_for(experiment, [collector], leave_out=("validation", "writer"))
+    if trainer.world_size > 1:
+        raise InputError(f"predict has one device a process. Use --workers {trainer.world_size}.")
+
+    inputs = by_name(find_files(config.input, skip=out))
+    samples = collector.open(experiment, inputs)
+    paths = [path for files in inputs.values() for path in (files.image, files.labels)]
+    pending = collector.writer.plan(samples, paths, config.overwrite)
+    pending_names = {sample.name for sample in pending}
+    result = collector.result
+    result.skipped = [sample.name for sample in samples if sample.name not in pending_names]
+    if result.skipped:
+        done = f"{len(result.skipped)} of {len(inputs)}"
+        console.note(f"{done} images are done already, and are skipped.")
+    pending = pending[: limited(len(pending), trainer.limit_predict_batches)]
+    if pending := collector.check(experiment, pending):
+        clear_partials(out)
+        _segment(experiment, trainer, collector, pending)
+    return result
+
+
+def _check_flags(experiment: Experiment) -> None:
+    config = experiment.config
+    if not config.input:
+        raise InputError("predict needs images. Give --input FILE_OR_DIR.")
+    check_range("--min_size", config.min_size, 0)
+    check_range("--workers", config.workers, 0, 1024)
+    if config.workers and config.scheduler:
+        raise InputError("--workers starts a cluster, and --scheduler joins one. Give just one.")
+    if (config.workers or config.scheduler) and not find_spec("distributed"):
+        raise InputError("Several processes need Dask: `pip install 'dask[distributed]'`.")
+    if config.save_graph and not experiment.model.has_graph:
+        name = type(experiment.model).__name__
+        raise InputError(f"{name} gives no graph of fragments. Leave out --save_graph.")
+    if config.save_graph and "zarr" not in config.format:
+        raise InputError("The graph is saved in the prediction's zarr. Add zarr to --format.")
+
+
+def _segment(
+    experiment: Experiment, trainer: Trainer, collector: "_Collector", samples: list[Sample]
+) -> None:
+    config, data = experiment.config, experiment.datamodule
+    if not config.workers and not config.scheduler:
+        data.samples["predict"], trainer.limit_predict_batches = samples, 1.0
+        trainer.predict(experiment.model, datamodule=data, return_predictions=False)
+        return
+    from fisbe_train.workflows.cluster import Cluster, connected
+
+    with connected(config.workers, config.scheduler) as client:
+        cluster = Cluster(client, config.trainer.accelerator, trainer.precision)
+        for sample, prediction in cluster.predict(experiment.model.eval(), samples):
+            collector.add(sample, prediction)
+
+
+def _model_digest(experiment: Experiment) -> str:
+    """It goes by the stored settings where it can, to which a new release adds no defaults."""
+    assert experiment.checkpoint is not None
+    is_changed = any(
+        key.startswith("model") for each in experiment.user_layers for key in each.flat
+    )
+    config = experiment.settings if is_changed else config_of(experiment.checkpoint)
+    digest = hashlib.sha256(json.dumps(config["model"], sort_keys=True).encode())
+    for tensor in experiment.model.state_dict().values():
+        digest.update(tensor.flatten().contiguous().view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+class _Collector(Callback):
+    """Takes each image through its checks and its writing. A bad one costs no other."""
+
+    def __init__(self, writer: Delivery) -> None:
+        self.writer, self.result = writer, Predictions(writer.out)
+
+    def open(self, experiment: Experiment, inputs: dict[str, Files]) -> list[Sample]:
+        samples = []
+        for name, files in console.track(inputs.items(), "Opening"):
+            try:
+                image = experiment.datamodule.reading.image(files.image)
+                experiment.model.check_image(image)
+                samples.append(Sample(name, image))
+            except InputError as error:
+                self._fail(name, str(error))
+        return samples
+
+    def check(self, experiment: Experiment, samples: list[Sample]) -> list[Sample]:
+        sound, warnings = [], []
+        for sample in console.track(samples, "Checking"):
+            try:
+                warnings.append(quick_warning(sample.image, experiment.model.normalization))
+                sound.append(sample)
+            except InputError as error:
+                self._fail(sample.name, str(error))
+        warn_of([sample.image for sample in sound], warnings)
+        return sound
+
+    def add(self, sample: Sample, prediction: Prediction) -> None:
+        if failure := prediction.failure:
+            path = str(sample.image.path)
+            message = failure if path in failure else f"{path} has no prediction. {failure}"
+            self._fail(sample.name, message)
+        else:
+            self.result.sizes[sample.name] = self.writer.write(sample, prediction.instances).sizes
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, module: Any, result: Any, sample: Any, index: int, loader: int = 0
+    ) -> None:
+        self.add(sample, result)
+
+    def _fail(self, name: str, message: str) -> None:
+        self.result.failures[name] = message
+        console.fail(message)

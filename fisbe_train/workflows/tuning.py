@@ -1,0 +1,122 @@
+"""Choosing a checkpoint's assembly settings on the validation split."""
+
+import tempfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from fisbe_train import checkpoints
+from fisbe_train.config.experiment import Experiment
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.metrics.goal import Goal
+from fisbe_train.metrics.tally import keys_of
+from fisbe_train.reports.tables import write_csv
+from fisbe_train.storage.files import check_free
+from fisbe_train.training.monitors import validation_keys
+from fisbe_train.training.options import limited
+from fisbe_train.tuning import Trial, Tuner
+from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running, trainer_for
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What `tune` has found.
+
+    Attributes:
+        checkpoint: The model with the chosen settings.
+        monitor: The score that they were chosen by.
+        trials: All that were tried, the checkpoint's own first. Each has `settings` and `scores`.
+        best: The chosen one.
+    """
+
+    checkpoint: Path
+    monitor: Goal
+    trials: list[Trial]
+    best: Trial
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The chosen settings."""
+        return self.best.settings
+
+
+def tune(
+    checkpoint: PathLike,
+    *,
+    root: PathLike | None = None,
+    out: PathLike | None = None,
+    score: str | None = None,
+    rounds: int = 1,
+    overrides: Overrides | None = None,
+    overwrite: bool = False,
+    allow: Iterable[str] = (),
+) -> Tuning:
+    """Choose a model's thresholds on the validation split, as `fisbe-train tune` does.
+
+    Args:
+        checkpoint: The model.
+        root: The data folder. Default: $FISBE_ROOT, then data/fisbe.
+        out: The folder for `tuned.ckpt` and `tuning.csv`. Default: a new one under runs/.
+        score: The score to go by. Default: the one that the checkpoint was chosen by.
+        rounds: Passes over the settings.
+        overrides: Further settings by their flags' names.
+        overwrite: Replace earlier results.
+        allow: Modules of your own that the checkpoint may name.
+    """
+    paths = {"ckpt_path": checkpoint, "root": root, "out": out}
+    flags = as_flags(
+        None, overrides, allow, score=score, rounds=rounds, overwrite=overwrite, **paths
+    )
+    with running():
+        return tune_experiment(Experiment("tune", flags))
+
+
+def tune_experiment(experiment: Experiment) -> Tuning:
+    model, out, config = experiment.model, experiment.out, experiment.config
+    check_range("--rounds", config.rounds, 1)
+    check_free(out, ["tuned.ckpt", "tuning.csv"], config.overwrite)
+    arguments = experiment.settings["model"].get("init_args", {})
+    for name in model.tunable:
+        if name not in arguments or not hasattr(model, name):
+            raise InputError(
+                f"{type(model).__name__}.tunable has '{name}'. Make that both an argument of "
+                "its constructor and an attribute."
+            )
+    monitor = Goal.parse(config.score, "--score") if config.score else experiment.goal
+    experiment.prepare("validate")
+    trainer = trainer_for(experiment)
+    samples = experiment.datamodule.samples["val"]
+    samples = samples[: limited(len(samples), trainer.limit_val_batches)]
+    if str(monitor) not in validation_keys(samples, experiment.judge.extras.metrics):
+        raise monitor.undefined()
+
+    model.to(trainer.strategy.root_device).eval()
+    out.mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(prefix=".", dir=out) as scratch,
+        torch.inference_mode(),
+        trainer.precision_plugin.forward_context(),
+    ):
+        tuner = Tuner(model, samples, experiment.judge, monitor, Path(scratch))
+        arguments.update(tuner.search(config.rounds).settings)
+
+    result = Tuning(out / "tuned.ckpt", monitor, tuner.trials, tuner.best)
+    _write_trials(result, out / "tuning.csv")
+    assert experiment.checkpoint is not None
+    checkpoints.config_of(experiment.checkpoint).update(
+        model=experiment.settings["model"], validation=experiment.settings["validation"]
+    )
+    checkpoints.write_checkpoint(result.checkpoint, experiment.checkpoint)
+    return result
+
+
+def _write_trials(result: Tuning, path: Path) -> None:
+    keys = keys_of(result.best.scores)
+    rows = [
+        [*trial.settings.values(), *map(trial.scores.get, keys), trial is result.best]
+        for trial in result.trials
+    ]
+    write_csv(path, [[*result.settings, *keys, "chosen"], *rows])
