@@ -7,6 +7,7 @@ model:
     normalization: {mirror: true}
     criterion: cross-entropy
     learning_rate: 4.0e-3
+    adam_beta1: 0.9
     schedule: decay
     freeze_norm: 0.3
     sigma_voxels: 4

@@ -8,6 +8,7 @@ model:
       init_args: {width: 12, growth: 6, pooling: [2, 2, 3]}
     normalization: {percentile: 99.99}
     learning_rate: 5.0e-5
+    adam_beta1: 0.95
     tile_size: 268
     context: 16
     sigma_voxels: 8  # the paper's 80 nm, at 10 nm a voxel. `sigma: 0.08` says it in µm
@@ -20,14 +21,13 @@ data:
   augmentations:
     - class_path: Flip
     - class_path: Transpose
-    - class_path: Rotate
-      init_args: {degrees: 180}
+    - class_path: UniformRotation
     - class_path: Elastic
       init_args: {spacing: 40, jitter: 2}
     - class_path: ShiftedSections
       init_args: {rate: 0.01, most: 1}
     - class_path: Intensity
-      init_args: {scale: [0.9, 1.1], shift: 0.1, clip: true}
+      init_args: {scale: [0.9, 1.1], shift: 0.1}
 validation:
   init_args: {metrics: [voi]}
 best_checkpoint:

@@ -2,4 +2,6 @@
 extends: affinities.yaml
 model:
   init_args:
+    backbone:
+      init_args: {output_width: 14}  # more than its 13 outputs
     descriptors: multitask

@@ -19,7 +19,7 @@ class UNet(nn.Module):
 
     Args:
         in_channels: The channels of the input.
-        width: The feature maps of the first level. Without `narrowing`, also of the output.
+        width: The feature maps of the first level, and by default of the output.
         growth: The factor on the feature maps at each downsampling.
         depth: The number of 2× downsamplings.
         pooling: Or else each downsampling's factor: one number, or Z, Y and X.
@@ -30,6 +30,7 @@ class UNet(nn.Module):
             makes the decoder mirror the encoder.
         init: He's initialization by each convolution's inputs, or by its outputs. The second also
             covers the transposed convolutions, and starts every bias at 0.
+        output_width: The feature maps of the last two convolutions. Default: the decoder's there.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class UNet(nn.Module):
         pad_in_training: bool = False,
         narrowing: float | None = None,
         init: Literal["fan_in", "fan_out"] = "fan_in",
+        output_width: int | None = None,
     ) -> None:
         super().__init__()
         depth = depth if pooling is None else len(pooling)
@@ -73,8 +75,11 @@ class UNet(nn.Module):
             nn.ConvTranspose3d(coarse, fine, factor, stride=factor)
             for (fine, coarse), factor in zip(pairwise(up_widths), self.factors)
         )
+        outputs = [up_widths[0] if output_width is None else output_width, *up_widths[1:-1]]
+        check_range("The U-Net's output_width", outputs[0], 1, 4096)
         self.up = nn.ModuleList(
-            level(skipped + fine, fine) for skipped, fine in zip(widths[:-1], up_widths)
+            level(skipped + grown, output)
+            for skipped, grown, output in zip(widths, up_widths, outputs)
         )
         if init == "fan_out":
             self.apply(_init_by_fan_out)

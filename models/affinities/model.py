@@ -63,6 +63,7 @@ class Affinities(Segmenter):
         quantile: Regions are merged by this quantile of the affinities between them, or, if null,
             by their mean.
         merge_threshold: They are merged while that is higher.
+        adam_beta1: The decay of Adam's running mean of the gradients.
     """
 
     tunable: ClassVar = {"merge_threshold": Tunable([step / 20 for step in range(1, 20)])}
@@ -92,6 +93,7 @@ class Affinities(Segmenter):
         max_foreground: int | None = None,
         quantile: float | None = 0.75,
         merge_threshold: float = 0.5,
+        adam_beta1: float = 0.9,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -106,6 +108,7 @@ class Affinities(Segmenter):
             ("foreground_threshold", foreground_threshold or 0, 0, 1),
             ("quantile", quantile or 0, 0, 1),
             ("merge_threshold", merge_threshold, 0, 1),
+            ("adam_beta1", adam_beta1, 0, 0.999),
         ):
             check_range(f"model.{name}", value, low, high)
         if (descriptors == "auto-context") != (second_backbone is not None):
@@ -119,6 +122,7 @@ class Affinities(Segmenter):
         self.context, self.seed_distance = as_shape(context, "model.context", 0), seed_distance
         self.foreground_threshold, self.max_foreground = foreground_threshold, max_foreground
         self.quantile, self.merge_threshold = quantile, merge_threshold
+        self.adam_beta1 = adam_beta1
         if foreground_threshold is not None:
             also = {"foreground_threshold": Tunable((0.7, 0.8, 0.9, 0.95), infer="each")}
             self.tunable = also | self.tunable  # type: ignore[misc]
@@ -139,6 +143,9 @@ class Affinities(Segmenter):
             second = Predictor(second_backbone(inputs), inputs, len(self.offsets), (z, y, x))
             self.network = AutoContext(first, second, second_sees_image, second_trim)
         self.tiling = Tiling.of(self.network, self.channels, shape, context=self.context)
+
+    def optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate, (self.adam_beta1, 0.999))
 
     def check_crop(self, shape: Shape) -> None:
         probe(self.network, self.channels, shape, "data.crop_size", training=True)
