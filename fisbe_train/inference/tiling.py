@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, Protocol
@@ -159,6 +160,17 @@ def run_tiled(
         yield tiles[number], result.to(device) if isinstance(result, torch.Tensor) else result
 
 
+@contextmanager
+def _cudnn_benchmark_only_if(is_common_shape: bool) -> Iterator[None]:
+    """cuDNN tries all its algorithms on each new shape, and shrunk tiles have hundreds of those."""
+    before = torch.backends.cudnn.benchmark
+    torch.backends.cudnn.benchmark = before and is_common_shape
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.benchmark = before
+
+
 @dataclass
 class _NetworkPass(TileWork):
     network: Callable[[torch.Tensor], torch.Tensor]
@@ -173,7 +185,8 @@ class _NetworkPass(TileWork):
         return self.volume.read(corner, tile.input_shape, self.cache)
 
     def compute(self, tile: Tile, data: np.ndarray) -> Any:
-        output = self.network(torch.from_numpy(data)[None].to(self.device))[0]
+        with _cudnn_benchmark_only_if(tile.input_shape == self.tiling.size):
+            output = self.network(torch.from_numpy(data)[None].to(self.device))[0]
         start = self.tiling.margin - np.subtract(tile.input_shape, output.shape[1:]) // 2
         low, high = start - self.tiling.context, start + tile.shape + self.tiling.context
         output = output[:, *map(slice, low.tolist(), high.tolist())]

@@ -8,6 +8,7 @@ from fisbe_train import Image, Tiling, connected_components, load_model, run_til
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.pooling import PooledVolume
 from fisbe_train.inference.occupancy import Occupancy
+from fisbe_train.models import screening
 from fisbe_train.models.screening import Screen
 from fisbe_train.models.unet import UNet
 
@@ -68,6 +69,21 @@ def test_skipping_changes_no_value(tmp_path):
         torch.testing.assert_close(output, whole[:, *box(tile)])
 
 
+def test_cudnn_is_not_tuned_for_the_many_shapes_of_shrunk_tiles(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
+    raw = np.zeros((1, 16, 16, 20), np.uint16)
+    volume, seen = Normalization()(Image(save(tmp_path / "a.zarr", raw, "raw"))), {}
+
+    def network(image):
+        seen[image.shape[-1]] = torch.backends.cudnn.benchmark
+        return image
+
+    tiling = Tiling((16,) * 3, (0,) * 3, (1,) * 3, True, 1)
+    list(run_tiled(network, volume, tiling, torch.device("cpu")))
+    assert seen == {16: True, 8: False}
+    assert torch.backends.cudnn.benchmark
+
+
 @pytest.mark.parametrize(
     ("name", "options"), [("a.zarr", {"chunks": (1, 9, 70, 30)}), ("a.h5", {})]
 )
@@ -82,7 +98,8 @@ def test_pooling_equals_the_mean_of_each_cell(name, options, tmp_path):
 
 
 @torch.inference_mode()
-def test_a_trained_screen_keeps_the_neurons_and_can_be_turned_off(run, root, tmp_path):
+def test_a_trained_screen_keeps_the_neurons_and_can_be_turned_off(run, root, tmp_path, monkeypatch):
+    monkeypatch.setattr(screening, "_LEAST_STEPS", 50)  # it counts no step with frozen norms
     model = load_model(run / "checkpoints/last.ckpt")
     sample = Image(root / "completely/train/sim_completely_train_0.zarr")
     raw = np.random.default_rng(0).poisson(11, (3, 32, 72, 120)).astype(np.uint16)
