@@ -6,7 +6,6 @@ It is given the places to crop at, so it need not reject empty ones. It prints i
 """
 
 import json
-import math
 import sys
 import time
 from pathlib import Path
@@ -33,10 +32,10 @@ pipeline = (
     + gp.Pad(labels, None)
     + gp.Normalize(raw, 1 / 1500)
     + gp.SpecifiedLocation([gp.Coordinate(center) for center in centers])
-    + gp.ElasticAugment((20, 20, 20), (1, 1, 1), (-math.pi / 4, math.pi / 4), subsample=4)
+    + gp.DeformAugment(gp.Coordinate(20, 20, 20), (1, 1, 1), rotate=True, subsample=4)
     + Clip()
-    + gp.SimpleAugment(transpose_only=[])
-    + gp.IntensityAugment(raw, 0.9, 1.1, -0.1, 0.1)
+    + gp.SimpleAugment()
+    + gp.IntensityAugment(raw, 0.9, 1.1, -0.1, 0.1, clip=False)
 )
 
 

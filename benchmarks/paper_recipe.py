@@ -1,4 +1,4 @@
-"""The peak memory of a few steps of `ppp.yaml` and one validation, on a CPU.
+"""The peak memory of two steps of `ppp.yaml` and one validation, on a CPU.
 
 python benchmarks/paper_recipe.py DATA_ROOT [further flags for fit]
 """

@@ -109,6 +109,16 @@ def test_an_empty_crop_gives_finite_gradients_for_every_weight(head, voxels):
     assert all(weight.grad.isfinite().all() for weight in model.parameters())
 
 
+def test_only_the_partly_recipe_trains_on_partly_labeled_samples():
+    flags = ["--model.backbone.growth", "1"]
+    paper, partly = (
+        Command("fit", ["--config", name, *flags]).settings
+        for name in ("ppp.yaml", "ppp-partly.yaml")
+    )
+    assert paper["data"].pop("partly_weight") == 0 < partly["data"].pop("partly_weight")
+    assert paper == partly
+
+
 def test_the_published_recipe_builds_the_authors_network():
     model = Experiment("fit", ["--config", "ppp.yaml"]).model
     network = model.backbone
