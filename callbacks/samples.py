@@ -5,6 +5,8 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 
 from fisbe_train.data.catalog import Sample
+from fisbe_train.errors import InputError
+from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Prediction
 
 
@@ -33,7 +35,7 @@ class SampleCallback(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if isinstance(batch, Sample):  # and not just the name of another rank's
-            self.on_sample(trainer, batch, outputs)
+            self.on_sample(trainer, batch, _as_prediction(outputs, pl_module))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.on_pass_end(trainer, pl_module)
@@ -41,3 +43,14 @@ class SampleCallback(Callback):
     on_test_epoch_start = on_predict_epoch_start = on_validation_epoch_start
     on_test_batch_end = on_predict_batch_end = on_validation_batch_end
     on_test_epoch_end = on_predict_epoch_end = on_validation_epoch_end
+
+
+def _as_prediction(output: object, module: LightningModule) -> Prediction:
+    if isinstance(output, Instances):
+        return Prediction(output)
+    if not isinstance(output, Prediction):
+        raise InputError(
+            f"{type(module).__name__} gave no Instances for a whole sample. Give it a method "
+            "segment(image) that does, and no validation_step, or return them from that step."
+        )
+    return output

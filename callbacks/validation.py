@@ -12,13 +12,14 @@ from fisbe_train import console
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
 from fisbe_train.judge import Judge
+from fisbe_train.metrics.display import format_score
 from fisbe_train.metrics.extras import Extras, Metric, Unit
 from fisbe_train.metrics.scoring import Rules
 from fisbe_train.metrics.tally import GIVEN_UP, HEADLINE, SETS, keys_of
 from fisbe_train.metrics.torch_metric import FisbeScores
 from fisbe_train.reports.results import Results
-from fisbe_train.reports.tables import show
 from fisbe_train.segmenter import Prediction
+from fisbe_train.training.signals import StopOnSignal
 from fisbe_train.training.tracking import PICTURES, SAMPLES, trackers
 
 from .samples import SampleCallback
@@ -97,7 +98,8 @@ class VolumeValidation(SampleCallback):
             self.results.add_missing(sample.name, prediction.failure)
 
     def on_pass_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        scores: dict[str, Any] = self.metric.compute()
+        StopOnSignal.of(trainer).end_samples(trainer)
+        scores: dict[str, Any] = dict(self.metric.compute())
         self._gather(trainer)
         sets = self.results.sets()
         for name in filter(sets.get, SETS):
@@ -116,7 +118,7 @@ class VolumeValidation(SampleCallback):
 
     def _say(self, scores: dict[str, Any], step: int) -> None:
         shown = (key for key in (*HEADLINE[:5], "voi_sum", "erl", "mcm") if key in scores)
-        listed = ", ".join(f"{key} {show(key, scores[key])}" for key in shown)
+        listed = ", ".join(f"{key} {format_score(key, scores[key])}" for key in shown)
         if scores[GIVEN_UP]:
             listed += f"; gave up on {scores[GIVEN_UP]} of {scores['n_samples']} samples"
         console.note(f"Step {step}: val/{listed}")

@@ -2,7 +2,7 @@
 
 import importlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -12,32 +12,116 @@ _clone = Path(__file__).resolve().parent.parent
 if (_clone / "pyproject.toml").is_file() and (_clone / "models" / "ppp").is_dir():
     __path__.append(str(_clone))
 
+if TYPE_CHECKING:
+    from fisbe_train.checkpoints import load_model
+    from fisbe_train.components import connected_components
+    from fisbe_train.data.augmentations import Augmentation
+    from fisbe_train.data.batch import Batch
+    from fisbe_train.data.module import FisbeData
+    from fisbe_train.data.monai_transforms import MonaiTransform
+    from fisbe_train.data.normalization import Normalization, Volume
+    from fisbe_train.errors import InputError
+    from fisbe_train.evaluation.evalinstseg import evaluate_file, evaluate_volume
+    from fisbe_train.evaluation.files import evaluate
+    from fisbe_train.inference.tiling import Tiling, run_tiled
+    from fisbe_train.instances import Instances
+    from fisbe_train.metrics.scoring import Evaluation, Rules, pooled_scores
+    from fisbe_train.metrics.torch_metric import FisbeScores
+    from fisbe_train.reports.results import Results
+    from fisbe_train.segmenter import Segmenter, Tunable
+    from fisbe_train.storage.images import Image
+    from fisbe_train.storage.writing import write_prediction
+    from fisbe_train.training.dry_run import RunCost
+    from fisbe_train.workflows.fitting import Run, dry_run, fit
+    from fisbe_train.workflows.predicting import Predictions, predict
+    from fisbe_train.workflows.scoring import test, validate
+    from fisbe_train.workflows.sweeping import Sweep, sweep
+    from fisbe_train.workflows.tuning import Tuning, tune
+
 # The public API, by module. It is imported on first use, so that scoring never loads torch.
 _PUBLIC = {
     "Augmentation": "data.augmentations",
     "Batch": "data.batch",
     "Evaluation": "metrics.scoring",
+    "FisbeData": "data.module",
     "FisbeScores": "metrics.torch_metric",
     "Image": "storage.images",
     "InputError": "errors",
     "Instances": "instances",
+    "MonaiTransform": "data.monai_transforms",
+    "Normalization": "data.normalization",
+    "Predictions": "workflows.predicting",
+    "Results": "reports.results",
     "Rules": "metrics.scoring",
+    "Run": "workflows.fitting",
+    "RunCost": "training.dry_run",
     "Segmenter": "segmenter",
+    "Sweep": "workflows.sweeping",
     "Tiling": "inference.tiling",
     "Tunable": "segmenter",
+    "Tuning": "workflows.tuning",
     "Volume": "data.normalization",
     "connected_components": "components",
+    "dry_run": "workflows.fitting",
+    "evaluate": "evaluation.files",
     "evaluate_file": "evaluation.evalinstseg",
     "evaluate_volume": "evaluation.evalinstseg",
+    "fit": "workflows.fitting",
     "load_model": "checkpoints",
     "pooled_scores": "metrics.scoring",
+    "predict": "workflows.predicting",
     "run_tiled": "inference.tiling",
+    "sweep": "workflows.sweeping",
+    "test": "workflows.scoring",
+    "tune": "workflows.tuning",
+    "validate": "workflows.scoring",
     "write_prediction": "storage.writing",
 }
-__all__ = list(_PUBLIC)
+__all__ = [
+    "Augmentation",
+    "Batch",
+    "Evaluation",
+    "FisbeData",
+    "FisbeScores",
+    "Image",
+    "InputError",
+    "Instances",
+    "MonaiTransform",
+    "Normalization",
+    "Predictions",
+    "Results",
+    "Rules",
+    "Run",
+    "RunCost",
+    "Segmenter",
+    "Sweep",
+    "Tiling",
+    "Tunable",
+    "Tuning",
+    "Volume",
+    "connected_components",
+    "dry_run",
+    "evaluate",
+    "evaluate_file",
+    "evaluate_volume",
+    "fit",
+    "load_model",
+    "pooled_scores",
+    "predict",
+    "run_tiled",
+    "sweep",
+    "test",
+    "tune",
+    "validate",
+    "write_prediction",
+]
 
+if not TYPE_CHECKING:  # or a checker would let every misspelled name pass
 
-def __getattr__(name: str) -> Any:
-    if name not in _PUBLIC:
-        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return getattr(importlib.import_module(f"{__name__}.{_PUBLIC[name]}"), name)
+    def __getattr__(name: str) -> Any:
+        if name not in _PUBLIC:
+            raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+        return getattr(importlib.import_module(f"{__name__}.{_PUBLIC[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -51,10 +51,12 @@ class TuneConvolutions(Callback):
     """
 
     def on_train_batch_start(self, *_: Any) -> None:
-        self._before, torch.backends.cudnn.benchmark = torch.backends.cudnn.benchmark, True
+        torch.backends.cudnn.benchmark = True
 
     def on_train_batch_end(self, *_: Any) -> None:
-        torch.backends.cudnn.benchmark = self._before
+        torch.backends.cudnn.benchmark = False
+
+    on_exception = on_train_batch_end
 
 
 @contextmanager

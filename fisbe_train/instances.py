@@ -4,9 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from math import prod
+from typing import Any
 
 import numpy as np
 from numba import njit
+from numpy.typing import ArrayLike
+
+from fisbe_train.errors import InputError
+
+_VOXELS_AT_ONCE = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +67,73 @@ class Instances:
         )
 
     @classmethod
+    def from_labels(cls, labels: ArrayLike) -> Instances:
+        """Make one instance for each value but 0, which is also its id.
+
+        Args:
+            labels: (Z, Y, X) or (Y, X) whole numbers: NumPy, zarr or dask. Or (layers, Z, Y, X),
+                as FISBe and our predictions store instances that overlap.
+        """
+        sides: tuple[int, ...] = np.shape(labels)
+        if len(sides) not in (2, 3, 4):
+            raise InputError(f"The labels have shape {sides}. Give (Z, Y, X) or (layers, Z, Y, X).")
+        stack: Any = labels
+        layers = (stack[at] for at in range(sides[0])) if len(sides) == 4 else [labels]
+        sizes, values, voxels = [], [], []
+        for layer in layers:
+            own, value = _labeled_voxels(layer)
+            distinct, counts = np.unique(value, return_counts=True)
+            voxels.append(own[np.argsort(value, kind="stable")])
+            values.append(distinct)
+            sizes.append(counts)
+        if not voxels:
+            return cls.empty(sides[-3:])
+        layer_of = np.repeat(np.arange(len(values)), [len(each) for each in values])
+        ids = distinct_ids(np.concatenate(values), layer_of)
+        return cls.from_sizes(sides[-3:], np.concatenate(voxels), np.concatenate(sizes), ids)
+
+    @classmethod
+    def from_masks(cls, masks: ArrayLike) -> Instances:
+        """Make one instance for each of (N, Z, Y, X) masks. They may overlap."""
+        stack: Any = masks
+        count, *shape = np.shape(masks)
+        return cls.from_voxels(shape, (np.flatnonzero(stack[at]) for at in range(count)))
+
+    @classmethod
     def empty(cls, shape: Sequence[int]) -> Instances:
         return cls.from_voxels(shape, [])
+
+    def to_labels(self) -> np.ndarray:
+        """(Z, Y, X) uint16 or wider: each voxel's id, or 0.
+
+        A voxel in several instances goes to the smallest. `to_masks` keeps the overlaps.
+        """
+        voxels, ids = self.without_overlaps()
+        labels = np.zeros(self.shape, ids.dtype)
+        labels.flat[voxels] = ids
+        return labels
+
+    def to_masks(self) -> np.ndarray:
+        """(N, Z, Y, X) bool, in the order of `ids`. That is a byte for each instance and voxel."""
+        masks = np.zeros((len(self), *self.shape), bool)
+        for mask, voxels in zip(masks, self):
+            mask.flat[voxels] = True
+        return masks
+
+    def without_overlaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each labeled voxel once, ascending, and its id.
+
+        A shared voxel goes to the smallest instance, so a thin neurite stays whole where it
+        crosses a thick one.
+        """
+        owners = self.owners()
+        order = np.lexsort((self.sizes[owners], self.voxels))
+        voxels, first = np.unique(self.voxels[order], return_index=True)
+        dtype = np.promote_types(np.uint16, np.min_scalar_type(self.ids.max(initial=0)))
+        return voxels, self.ids[owners[order[first]]].astype(dtype)
+
+    def __repr__(self) -> str:
+        return f"Instances({len(self)} in a volume of {self.shape}, {len(self.voxels):,} voxels)"
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -75,6 +147,7 @@ class Instances:
 
     @property
     def sizes(self) -> np.ndarray:
+        """(N,) the number of voxels of each instance."""
         return np.diff(self.offsets)
 
     def owners(self) -> np.ndarray:
@@ -89,6 +162,7 @@ class Instances:
         return Instances.from_sizes(self.shape, voxels, self.sizes[keep], self.ids[keep])
 
     def larger_than(self, size: int) -> Instances:
+        """The instances with more voxels than `size`."""
         return self.select(self.sizes > size)
 
     def keep_voxels(self, keep: np.ndarray) -> Instances:
@@ -112,6 +186,46 @@ class Instances:
         hits = np.empty((2, _intersect(*arguments, np.empty((2, 0), np.int64))), np.int64)
         _intersect(*arguments, hits)
         return order[hits[0]], hits[1]
+
+
+def _labeled_voxels(layer: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The flat indices of the voxels that are not 0, and their values, slab by slab."""
+    depth, *plane = np.shape(layer)
+    step = max(1, _VOXELS_AT_ONCE // max(1, prod(plane)))
+    voxels, values = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    for start in range(0, depth, step):
+        slab = as_labels(np.asarray(layer[start : start + step]), "The array").ravel()
+        found = np.flatnonzero(slab)
+        voxels.append(found + start * prod(plane))
+        values.append(slab[found].astype(np.int64))
+    return np.concatenate(voxels), np.concatenate(values)
+
+
+def as_labels(block: np.ndarray, source: str) -> np.ndarray:
+    """Refuse values that cannot be labels. Floats that can become integers."""
+    if block.dtype.kind not in "buif":
+        raise InputError(f"{source} holds {block.dtype}, not labels. Give whole numbers.")
+    if block.dtype.kind == "f":
+        if not (whole := np.isfinite(block) & (block == np.floor(block))).all():
+            raise InputError(
+                f"{source} holds values such as {block[~whole][0]:.3g}: probabilities or "
+                "intensities, not labels. Give whole numbers, 0 for background, or check the key."
+            )
+        block = block.astype(np.int64)
+    if block.dtype.kind == "i" and block.min(initial=0) < 0:
+        raise InputError(
+            f"{source} holds the negative label {block.min()}. Use 0 for background, and "
+            "positive ids."
+        )
+    return block
+
+
+def distinct_ids(labels: np.ndarray, layers: np.ndarray) -> np.ndarray:
+    """For N instances: their labels; if those repeat, their layers' numbers; and else 1, 2, …."""
+    for ids in (labels, layers + 1):
+        if len(np.unique(ids)) == len(ids):
+            return ids
+    return np.arange(1, len(labels) + 1)
 
 
 def offsets_of(sizes: np.ndarray) -> np.ndarray:

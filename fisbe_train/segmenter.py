@@ -1,7 +1,8 @@
 """The contract between a method and the trainer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -11,36 +12,14 @@ from lightning import LightningModule
 from fisbe_train import limits
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Sample
+from fisbe_train.data.checks import quick_warning, warn_of
 from fisbe_train.data.normalization import Normalization, Volume
-from fisbe_train.errors import InputError, TooMuchForeground, check_range
-from fisbe_train.inference.budget import giving_up_early
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.inference.samples import Prediction, predict_sample
 from fisbe_train.instances import Instances
 from fisbe_train.shapes import Shape
 from fisbe_train.storage.images import Image
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """A sample's instances. If the model gave up on it, there are none, and `failure` says why."""
-
-    instances: Instances
-    failure: str | None = None
-
-
-def predict_sample(
-    segment: Callable[[Image], Instances], sample: Sample, in_training: bool
-) -> Prediction:
-    """Segment a sample, or say why not. In a training, nothing about one sample ends the run."""
-    tolerated = (InputError, MemoryError, torch.OutOfMemoryError) if in_training else ()
-    try:
-        with giving_up_early(in_training):
-            return Prediction(segment(sample.image))
-    except (TooMuchForeground, *tolerated) as error:
-        is_memory = not isinstance(error, InputError)
-        failure = "The memory ran out. Lower model.tile_size." if is_memory else str(error)
-        return Prediction(Instances.empty(sample.image.shape), failure)
-    finally:
-        sample.image.close()
+from fisbe_train.storage.in_memory import ArrayLike
 
 
 @dataclass(frozen=True)
@@ -62,6 +41,19 @@ def freeze_norms(network: torch.nn.Module, frozen: bool) -> None:
     for module in network.modules():
         if isinstance(module, torch.nn.BatchNorm3d | torch.nn.SyncBatchNorm):
             module.train(not frozen)
+
+
+@contextmanager
+def evaluating(network: torch.nn.Module) -> Iterator[None]:
+    """In evaluation mode and without gradients. Each module then gets its own mode back."""
+    modes = {module: module.training for module in network.modules()}
+    network.eval()
+    try:
+        with torch.inference_mode():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
 
 
 class Segmenter(LightningModule, ABC):
@@ -133,10 +125,17 @@ class Segmenter(LightningModule, ABC):
                 f"with --model.channels {image.channels}."
             )
 
-    def segment(self, image: Image) -> Instances:
-        """Segment a whole image."""
+    def segment(self, image: Image | ArrayLike) -> Instances:
+        """Segment a whole image, on the device that the model is on.
+
+        Args:
+            image: An `Image`, or an array whose axes its shape leaves no doubt about.
+        """
+        image = image if isinstance(image, Image) else Image(image)
         self.check_image(image)
-        with torch.inference_mode():
+        if not image.is_file:  # the commands have done this for a file
+            warn_of([image], [quick_warning(image, self.normalization)])
+        with evaluating(self):
             return self.assemble(self.infer(self.normalization(image)))
 
     def optimizer(self) -> torch.optim.Optimizer:

@@ -5,6 +5,7 @@ import importlib
 import io
 import sys
 from collections.abc import Sequence
+from importlib.resources import files
 
 from fisbe_train import __version__, console
 from fisbe_train.errors import InputError
@@ -28,13 +29,19 @@ def describe(command: str) -> str:
     return f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}."
 
 
+def _asks_for_help(args: Sequence[str]) -> bool:
+    """For the short help, which imports nothing. `--help-all` gives that of the parser."""
+    return "--help" in args or "-h" in args
+
+
 def main(args: Sequence[str]) -> int:
     """Run a command, given as on the command line, and return its exit status."""
     args = [str(arg) for arg in args]
-    if not args or args[0] in ("-h", "--help"):
+    if not args or args[0] in ("-h", "--help", "--help-all"):
         console.say("usage: fisbe-train COMMAND [--help] [options]\n")
         for name, purpose in COMMANDS.items():
             console.say(f"  {name:11}{purpose}")
+        console.say("\nExample:\n  fisbe-train fit --config linker-small.yaml --data.root flies")
         return 0 if args else 2
     if args[0] == "--version":
         console.say(f"fisbe-train {__version__}")
@@ -42,7 +49,11 @@ def main(args: Sequence[str]) -> int:
     try:
         if args[0] not in COMMANDS:
             raise InputError(f"'{args[0]}' is no command. Choose from {', '.join(COMMANDS)}.")
-        return importlib.import_module(f"{__name__}.{args[0]}").main(args[1:]) or 0
+        if _asks_for_help(args):
+            console.say((files(__name__) / "help" / f"{args[0]}.txt").read_text("utf-8").rstrip())
+            return 0
+        flags = ["--help" if arg == "--help-all" else arg for arg in args[1:]]
+        return importlib.import_module(f"{__name__}.{args[0]}").main(flags) or 0
     except InputError as error:
         # From a DataLoader worker, the message comes at the end of the worker's traceback.
         console.fail(str(error).rsplit(f"{InputError.__name__}: ", 1)[-1].strip())
@@ -52,7 +63,7 @@ def main(args: Sequence[str]) -> int:
         console.fail(f"{error}. Check the path, its permissions and the free space.")
     except KeyboardInterrupt:
         return 130
-    except SystemExit as stop:  # from --help, --print_config and Lightning
+    except SystemExit as stop:  # from a signal, --help-all, --print_config and Lightning
         if stop.code is None or isinstance(stop.code, int):
             return stop.code or 0
         console.note(str(stop.code))
@@ -64,7 +75,7 @@ def run() -> None:
         sys.stdout.reconfigure(errors="replace")
     # The libraries make many lasting objects. Sweeping those, also at exit, takes seconds.
     gc.disable()
-    if sys.argv[1:2] and sys.argv[1] in COMMANDS:
+    if sys.argv[1:2] and sys.argv[1] in COMMANDS and not _asks_for_help(sys.argv):
         importlib.import_module(f"{__name__}.{sys.argv[1]}")
     gc.freeze()
     gc.enable()

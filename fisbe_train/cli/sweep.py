@@ -11,9 +11,10 @@ from fisbe_train.workflows.sweeping import sweep_flags
 
 def main(args: Sequence[str]) -> int:
     parser = Parser("sweep")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--out", required=True)
-    parser.add_argument("--name")
+    parser.epilog = "Every other flag goes to `fit`: see `fisbe-train fit --help-all`."
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="(0 1 2)")
+    parser.add_argument("--out", required=True, help="the sweep's folder")
+    parser.add_argument("--name", help="of its rows in the tables (that of the config)")
     options, flags = parser.parse_known_args(args)
     result = sweep_flags(flags, Path(options.out), options.seeds, options.name)
     if scores := result.stability:

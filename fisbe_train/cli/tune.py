@@ -7,8 +7,8 @@ from rich.table import Table
 
 from fisbe_train import console
 from fisbe_train.config.experiment import Experiment
+from fisbe_train.metrics.display import format_score
 from fisbe_train.metrics.tally import EXTRAS, HEADLINE, keys_of
-from fisbe_train.reports.tables import show
 from fisbe_train.workflows.running import running
 from fisbe_train.workflows.tuning import Tuning, tune_experiment
 
@@ -18,7 +18,9 @@ def main(args: Sequence[str]) -> None:
         result = tune_experiment(Experiment("tune", args))
     console.out.print(_table(result))
     monitor, first = result.monitor, result.trials[0]
-    before, after = (show(monitor.key, monitor.value(each.sets)) for each in (first, result.best))
+    before, after = (
+        format_score(monitor.key, monitor.value(each.sets)) for each in (first, result.best)
+    )
     console.say(f"{monitor} went from {before} to {after}: {result.checkpoint}")
 
 
@@ -38,5 +40,5 @@ def _table(result: Tuning) -> Table:
         label = ", ".join(changes) or "nothing"
         if trial is result.best:
             label += " (chosen)"
-        table.add_row(label, *(show(key, trial.scores.get(key)) for key in keys))
+        table.add_row(label, *(format_score(key, trial.scores.get(key)) for key in keys))
     return table

@@ -25,6 +25,11 @@ from fisbe_train.segmenter import Segmenter
 from fisbe_train.training.resuming import checkpoint_to_resume
 from fisbe_train.training.trainer import as_list
 
+_COUNTS_OR_SHARES = (
+    "val_check_interval",
+    *(f"limit_{loop}_batches" for loop in ("train", "val", "test", "predict")),
+)
+
 
 class Experiment:
     """Parses a command's settings, and builds its model and data. Nothing is written yet.
@@ -58,6 +63,7 @@ class Experiment:
             self._parser = build_parser(stage)
             self.config = self._parse()
             self._append_once()
+            self._keep_counts_whole()
             self._follow_channels()
             self._seed()
             self.settings = self._plain_settings()
@@ -136,6 +142,13 @@ class Experiment:
             if added and now[: len(before)] == before and before[-len(added) :] == added:
                 self.config[key] = before
 
+    def _keep_counts_whole(self) -> None:
+        """To Lightning, 1 is one batch and 1.0 is all. The parser may turn one into the other."""
+        given = {key: value for layer in self._layers for key, value in layer.flat.items()}
+        for key in _COUNTS_OR_SHARES:
+            if str(given.get(f"trainer.{key}")).isdigit():
+                self.config.trainer[key] = int(given[f"trainer.{key}"])
+
     def _follow_channels(self) -> None:
         """Where nothing sets them, the model's channels follow the data's, and a network's its."""
         given = {key for layer in self._layers for key in layer.flat}
@@ -166,6 +179,9 @@ class Experiment:
     def _plain_settings(self) -> dict[str, Any]:
         dumped = yaml.safe_load(self._parser.dump(self.config, skip_unset=False))
         settings = {key: value for key, value in dumped.items() if key in RUN_KEYS}
+        for key in _COUNTS_OR_SHARES:
+            if isinstance(self.config.trainer[key], int):
+                settings["trainer"][key] = self.config.trainer[key]
         for name, value in settings.items():
             for key in empty_keys(value, {"data": FisbeData, "trainer": Trainer}.get(name), name):
                 empty = re.compile(rf"\b{key.rsplit('.', 1)[-1]}\W+(null|$)")

@@ -12,6 +12,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from fisbe_train import limits
 from fisbe_train.config.yaml_files import check_settings, read_yaml
 from fisbe_train.errors import InputError
@@ -41,6 +43,9 @@ class Layer:
     @classmethod
     def of(cls, source: object, settings: dict[str, Any]) -> "Layer":
         check_settings(settings, source)
+        if isinstance(data := settings.get("data"), dict):
+            lists = {k: _with_monai(v) for k, v in data.items() if str(k).startswith("augment")}
+            settings = settings | {"data": data | lists}
         text = json.dumps(settings, default=str, ensure_ascii=False, skipkeys=True)
         return cls(str(source), ["--config", text])
 
@@ -63,6 +68,24 @@ def _flatten(settings: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]
             yield from _flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}".replace(".init_args", ""), value
+
+
+def _with_monai(augmentations: Any) -> Any:
+    """Put each of MONAI's transforms into the augmentation that runs it."""
+    if isinstance(augmentations, list):
+        return [_with_monai(each) for each in augmentations]
+    entry = augmentations if isinstance(augmentations, dict) else {"class_path": augmentations}
+    if not str(entry.get("class_path")).startswith("monai."):
+        return augmentations
+    arguments = {"transform": entry["class_path"], "arguments": entry.get("init_args")}
+    return {"class_path": "MonaiTransform", "init_args": arguments}
+
+
+def _parsed(text: str, flag: str) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError:
+        raise InputError(f"{flag} is {text}. Give a class, or a list in YAML.") from None
 
 
 def packaged_configs() -> dict[str, Path]:
@@ -124,6 +147,9 @@ def user_layers(args: Sequence[str]) -> list[Layer]:
             layers += [layer for value in values for layer in config_layers(value)]
         elif (key := flag.removeprefix("--").removeprefix("data.")) in SHORT_FLAGS and values:
             layers.append(Layer(" ".join(group), [f"--data.{key}", *_joined(key, values)]))
+        elif flag.rstrip("+") == "--data.augmentations" and "monai." in " ".join(values):
+            listed_transforms = json.dumps(_with_monai(_parsed(" ".join(values), flag)))
+            layers.append(Layer(" ".join(group), [flag, listed_transforms]))
         elif flag in ("--metrics", "--validation.metrics"):
             listed = _joined("metrics", values or ["[]"])
             layers.append(Layer(" ".join(group), ["--validation.metrics", *listed]))

@@ -25,7 +25,9 @@ class Histogram:
 
     @classmethod
     def of(cls, image: Image) -> "Histogram":
-        """Of the whole image. It is cached."""
+        """Of the whole image. That of a file is cached."""
+        if not image.is_file:
+            return cls(**_count(image, image.boxes()))
         what = f"histogram {image.reading}"
         return cls(**cached(image.path, what, lambda: _count(image, image.boxes())))
 

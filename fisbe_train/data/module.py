@@ -19,13 +19,14 @@ from fisbe_train.data.centers import BiasedCenters, Centers
 from fisbe_train.data.checks import quick_warning, warn_of
 from fisbe_train.data.folder import DataFolder, default_root, repeat_message
 from fisbe_train.data.index import load_index
+from fisbe_train.data.monai_transforms import MonaiTransform
+from fisbe_train.data.needs import ModelNeeds, needs_of, provide_steps
 from fisbe_train.data.ranks import CropNumbers, deal, outlive_signals
 from fisbe_train.data.sampler import CropSampler, Source
 from fisbe_train.data.shared_memory import collate_for
 from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.parallel import usable_cores
-from fisbe_train.segmenter import Segmenter
 from fisbe_train.shapes import Size, as_shape
 
 _SMALL_CROP = 64**3
@@ -41,7 +42,7 @@ class FisbeData(LightningDataModule):
         crop_size: The side of a training crop, or its Z, Y and X.
         batch_size: The crops in a step, on each device.
         centers: Where crops are centered. Default: BiasedCenters.
-        augmentations: The random changes to crops.
+        augmentations: The random changes to crops: ours, your own, or MONAI's transforms.
         partly_weight: How often partly labeled samples are drawn, if completely labeled ones are
             drawn once. With 0 they are only validated and tested on.
         num_workers: The processes that cut crops. Default: one fewer than there are cores, up to
@@ -60,7 +61,7 @@ class FisbeData(LightningDataModule):
 
     def __init__(
         self,
-        root: str | None = None,
+        root: str | Path | None = None,
         crop_size: Size = 64,
         batch_size: int = 2,
         centers: Centers | None = None,
@@ -85,7 +86,11 @@ class FisbeData(LightningDataModule):
         self.root = (Path(root) if root else default_root()).expanduser()
         self.crop_shape = as_shape(crop_size, "data.crop_size")
         self.batch_size, self.num_workers, self.cache_mb = batch_size, num_workers, cache_mb
-        self.centers, self.augmentations = centers or BiasedCenters(), augmentations or []
+        self.centers = centers or BiasedCenters()
+        self.augmentations = [
+            each if isinstance(each, Augmentation) else MonaiTransform(each)
+            for each in augmentations or []
+        ]
         self.partly_weight = partly_weight
         self.split_file = split_file
         self.reading = Reading(
@@ -93,8 +98,9 @@ class FisbeData(LightningDataModule):
         )
         self.samples: dict[str, list[Sample]] = {}
         self._sources: list[Source] = []
+        self._seed = 0
 
-    def prepare(self, stage: str, model: Segmenter) -> None:
+    def prepare(self, stage: str, model: ModelNeeds) -> None:
         """Find, check and index the samples that `stage` needs. Bad input is refused here."""
         splits = [split for split in _SPLITS_OF_STAGE[stage] if split not in self.samples]
         for split in splits:
@@ -111,7 +117,7 @@ class FisbeData(LightningDataModule):
             for sample in self.samples["train"]:
                 model.check_training_image(sample.image)
             for augmentation in self.augmentations:
-                augmentation.check(model.channels)
+                augmentation.check(self.samples["train"][0].image.channels)
         for split in splits:
             for sample in console.track(self.samples[split], f"Indexing {split}"):
                 index = load_index(sample)
@@ -142,10 +148,13 @@ class FisbeData(LightningDataModule):
         return (self.partly_weight if sample.partly else 1) / alike
 
     def setup(self, stage: str) -> None:
-        model = self._trainer.lightning_module
-        assert isinstance(model, Segmenter)
-        self.prepare(stage, model)
+        self.prepare(stage, needs_of(self._trainer.lightning_module))
         self._seed = torch.initial_seed()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "trainer" and value is not None:  # the last moment before it looks for them
+            provide_steps(value.lightning_module)
 
     @property
     def _trainer(self) -> Trainer:

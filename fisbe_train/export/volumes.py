@@ -17,21 +17,9 @@ from fisbe_train.storage.writing import create_array, mark, write_voxels
 _COARSEST_SIDE = 256
 
 
-def settle_overlaps(instances: Instances) -> tuple[np.ndarray, np.ndarray]:
-    """Each labeled voxel once, ascending, and its id. A shared voxel goes to the smallest instance.
-
-    So a thin neurite stays whole where it crosses a thick one.
-    """
-    owners = instances.owners()
-    order = np.lexsort((instances.sizes[owners], instances.voxels))
-    voxels, first = np.unique(instances.voxels[order], return_index=True)
-    dtype = np.promote_types(np.uint16, np.min_scalar_type(instances.ids.max(initial=0)))
-    return voxels, instances.ids[owners[order[first]]].astype(dtype)
-
-
 def write_ome_zarr(path: Path, instances: Instances, size: VoxelSize | None, origin: str) -> None:
     """An OME-Zarr 0.4 label image. A coarse voxel is labeled if any of its fine ones is."""
-    voxels, ids = settle_overlaps(instances)
+    voxels, ids = instances.without_overlaps()
     points, shape = np.stack(np.unravel_index(voxels, instances.shape)), np.array(instances.shape)
     levels = 1 + max(0, int(np.ceil(np.log2(shape[1:].max() / _COARSEST_SIDE))))
     datasets = []
@@ -53,7 +41,7 @@ def write_ome_zarr(path: Path, instances: Instances, size: VoxelSize | None, ori
 
 def write_tiff(path: Path, instances: Instances, size: VoxelSize | None, origin: str) -> None:
     """A compressed ImageJ stack. That has no 32-bit integers, so those go into an OME-TIFF."""
-    voxels, ids = settle_overlaps(instances)
+    voxels, ids = instances.without_overlaps()
     depth, height, width = instances.shape
 
     def planes() -> Iterator[np.ndarray]:

@@ -10,8 +10,9 @@ import numpy as np
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.instances import Instances
 from fisbe_train.metrics.comparison import BACKGROUND, Comparison, Criterion
+from fisbe_train.metrics.display import SampleScores, SetScores
 from fisbe_train.metrics.matching import Strategy, many_to_many, one_to_one
-from fisbe_train.metrics.tally import THRESHOLDS, Scores, Tally, set_scores
+from fisbe_train.metrics.tally import THRESHOLDS, Tally, set_scores
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,8 @@ class Evaluation:
         rules: Rules = BENCHMARK,
         extra: Tally | None = None,
     ) -> None:
+        if not isinstance(truth, Instances) or not isinstance(predicted, Instances):
+            raise InputError("Evaluation takes Instances. Make them with Instances.from_labels.")
         if truth.shape != predicted.shape:
             raise InputError(
                 f"The prediction has shape {predicted.shape}, and the ground truth {truth.shape}. "
@@ -142,8 +145,12 @@ class Evaluation:
             false_positives=np.array([self.false_positives(pairs).sum() for pairs in matches]),
         )
 
-    def scores(self) -> Scores:
-        return self.tally.scores()
+    def scores(self) -> SampleScores:
+        """S, avF1, C, FS, FM and the rest. An undefined score is None."""
+        return SampleScores(self.tally.scores())
+
+    def _repr_html_(self) -> str:
+        return self.scores()._repr_html_()
 
 
 def _surplus(instances: np.ndarray) -> int:
@@ -151,9 +158,9 @@ def _surplus(instances: np.ndarray) -> int:
     return len(instances) - len(np.unique(instances))
 
 
-def pooled_scores(evaluations: Iterable[Evaluation]) -> dict[str, Scores | None]:
+def pooled_scores(evaluations: Iterable[Evaluation]) -> SetScores:
     """The scores of the `combined`, `completely` and `partly` sets. An absent set is None."""
     sets: tuple[list[Tally], list[Tally]] = ([], [])
     for evaluation in evaluations:
         sets[evaluation.partly].append(evaluation.tally)
-    return set_scores(*map(Tally.total, sets))
+    return SetScores(set_scores(*map(Tally.total, sets)))

@@ -8,11 +8,11 @@ from typing import Any
 
 import jinja2
 
+from fisbe_train.metrics.display import format_score, present_sets
 from fisbe_train.metrics.scoring import BENCHMARK
 from fisbe_train.metrics.tally import F1_THRESHOLDS, keys_of
 from fisbe_train.reports import published
 from fisbe_train.reports.pictures import MARKS
-from fisbe_train.reports.tables import present_sets, show
 from fisbe_train.storage.files import write_text
 
 _MOST_NEURONS = 100  # rows for one sample; neurons.csv has them all
@@ -46,7 +46,7 @@ def write_page(path: Path, metrics: Mapping[str, Any], samples: Mapping[str, Any
         criterion={"cldice": "clDice", "iou": "IoU"}[metrics["rules"]["criterion"]],
         marks=MARKS,
         most_neurons=_MOST_NEURONS,
-        show=show,
+        show=format_score,
     )
     write_text(path, page)
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from fisbe_train.metrics.display import format_score, present_sets
 from fisbe_train.metrics.tally import EXTRAS
-from fisbe_train.reports.tables import present_sets, show
 
 # In the paper's order, with its headings. Beside S stands how many samples were given up on.
 _COLUMNS = {
@@ -31,7 +31,7 @@ def _columns(result: Mapping[str, Any]) -> dict[str, str]:
 
 def _rows(method: str, result: Mapping[str, Any]) -> list[list[str]]:
     return [
-        [method, name, *(show(key, scores.get(key)) for key in _columns(result))]
+        [method, name, *(format_score(key, scores.get(key)) for key in _columns(result))]
         for name, scores in present_sets(result).items()
     ]
 

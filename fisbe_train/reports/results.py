@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fisbe_train import __version__, console
+from fisbe_train.metrics.display import SampleScores, html_table, present_sets
 from fisbe_train.metrics.scoring import Evaluation, Rules
 from fisbe_train.metrics.statistics import bootstrap_intervals
 from fisbe_train.metrics.tally import GIVEN_UP, Scores, Tally, set_scores
@@ -39,6 +40,8 @@ class Results:
     """Scored samples, by name.
 
     Attributes:
+        rules: How they were scored.
+        samples: Each one's counts, and a row for each of its neurons.
         missing: The samples that count as wholly missed because they have no prediction, and why.
         unmatched: The predictions that have no ground truth.
     """
@@ -85,8 +88,18 @@ class Results:
                 scores[GIVEN_UP] = len(missed) if name == "combined" else missed.count(name)
         return sets
 
-    def sample_scores(self, name: str) -> Scores:
-        return self.samples[name].tally.scores() | {GIVEN_UP: int(name in self.missing)}
+    def scores(self) -> SampleScores:
+        """The combined set's S, avF1, C, FS, FM and the rest."""
+        return SampleScores(self.sets()["combined"] or {})
+
+    def sample_scores(self, name: str) -> SampleScores:
+        """The same for one sample."""
+        scores = self.samples[name].tally.scores()
+        return SampleScores(scores | {GIVEN_UP: int(name in self.missing)})
+
+    def _repr_html_(self) -> str:
+        rows = {name: self.sample_scores(name) for name in self.samples}
+        return html_table(present_sets(self.sets()) | rows)
 
     def metrics(self) -> dict[str, Any]:
         """The content of `metrics.json`."""

@@ -11,31 +11,12 @@ from rich import box
 from rich.table import Table
 
 from fisbe_train import console
-from fisbe_train.metrics.tally import COUNTS, SETS, Scores, keys_of
+from fisbe_train.metrics.display import format_score, present_sets
+from fisbe_train.metrics.tally import keys_of
 from fisbe_train.storage.files import write_text
 
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@]|[\t\r]|\d[\d\s.,:/eE+-]*$")
-
-
-def show(key: str, value: Any) -> str:
-    """A score as text: a number, an interval, or a mean with its standard deviation."""
-    if value is None:
-        return "–"
-    if isinstance(value, Mapping):
-        digits = 1 if key in COUNTS else 3
-        return f"{value['mean']:.{digits}f} ± {value['std']:.{digits}f}"
-    if isinstance(value, list):
-        return "–".join(show(key, bound) for bound in value)
-    return f"{value:.0f}" if key in COUNTS else f"{value:.3f}"
-
-
-def present_sets(sets: Mapping[str, Any]) -> dict[str, Scores]:
-    """The sets worth showing. With only one, combined would repeat it."""
-    present = {name: sets[name] for name in SETS if sets[name]}
-    if len(present) == 2:
-        del present["combined"]
-    return present
 
 
 def print_scores(sets: Mapping[str, Any], title: str) -> None:
@@ -45,10 +26,10 @@ def print_scores(sets: Mapping[str, Any], title: str) -> None:
     for name in present:
         table.add_column(name, justify="right")
     for key in keys_of(sets["combined"]):
-        cells = (show(key, scores.get(key)) for scores in present.values())
+        cells = (format_score(key, scores.get(key)) for scores in present.values())
         table.add_row(key, *cells, style="bold" if key in ("S", "voi_sum") else None)
     if any(intervals := [scores.get("S_interval") for scores in present.values()]):
-        table.add_row("S, 95 % interval", *(show("S", interval) for interval in intervals))
+        table.add_row("S, 95 % interval", *(format_score("S", interval) for interval in intervals))
     console.say(f"\n{title}")
     console.out.print(table)
 

@@ -14,6 +14,8 @@ from typing import Any
 
 from fisbe_train.errors import InputError
 
+PathLike = str | os.PathLike[str]
+
 _STALE_SECONDS = 3600
 
 

@@ -1,4 +1,4 @@
-"""Images on disk, read box by box."""
+"""Images on disk or in memory, read box by box."""
 
 import os
 from collections.abc import Iterator, MutableMapping, Sequence
@@ -14,6 +14,9 @@ from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import Array, Box, box_between
 from fisbe_train.storage.axes import arranged, checked_axes, image_layout
 from fisbe_train.storage.containers import IMAGE, MASK, Role, open_array
+from fisbe_train.storage.files import PathLike
+from fisbe_train.storage.in_memory import ArrayLike, wrap_array
+from fisbe_train.storage.metadata import checked_voxel_size
 
 ChunkCache = MutableMapping[tuple[Path, tuple[int, ...]], np.ndarray]
 
@@ -31,13 +34,15 @@ class RecentChunks(LRUCache):
 
 
 class Image:
-    """A 3D image in a file, read as (C, Z, Y, X). It can be sent to another process.
+    """A 3D image, read box by box as (C, Z, Y, X). It can be sent to another process.
 
     Args:
-        path: A zarr, HDF5 or TIFF file.
-        key: The array in it. Default: `volumes/raw`, or the only image.
+        path: A zarr, HDF5 or TIFF file. Or an array: NumPy, zarr, dask, h5py, xarray or torch.
+        key: The array in the file. Default: `volumes/raw`, or the only image.
         axes: The stored axes, such as ZYXC. Default: from the metadata, or else the shape.
         channels: The channels to take, counted from 0. Default: all.
+        role: What the file is opened as. Leave it.
+        voxel_size: In µm: one, or Z, Y and X. Default: from the metadata.
 
     Attributes:
         channels: The number of channels that are taken.
@@ -48,14 +53,24 @@ class Image:
 
     def __init__(
         self,
-        path: str | Path,
+        path: PathLike | ArrayLike,
         key: str | None = None,
         axes: str | None = None,
         channels: Sequence[int] | None = None,
         role: Role = IMAGE,
+        *,
+        voxel_size: float | Sequence[float] | None = None,
     ) -> None:
-        self.path, self.key, self._role = Path(path).expanduser(), key, role
-        stored = open_array(self.path, key, role)
+        self.key, self._role = key, role
+        self._given_array: Array | None = None
+        if isinstance(path, str | os.PathLike):
+            self.path = Path(path).expanduser()
+        elif key is not None:
+            raise InputError(f"An array has no key '{key}'. If those are its axes, write axes=.")
+        else:
+            self._given_array = wrap_array(path)
+            self.path = Path(self._given_array.source)  # what messages call it
+        stored = self._open()
         if 0 in stored.shape or stored.dtype.kind not in "uif" + "b" * (role.name == MASK.name):
             raise InputError(
                 f"{self.path}: an array of {stored.dtype} with shape {stored.shape} is no image. "
@@ -64,7 +79,8 @@ class Image:
         self.layout = image_layout(stored, checked_axes(axes))
         array = arranged(stored, self.layout)
         self._opened: tuple[int, Array] | None = None
-        self.dtype, self.voxel_size = array.dtype, array.voxel_size
+        sizes = None if voxel_size is None else np.atleast_1d(voxel_size).astype(float).tolist()
+        self.dtype, self.voxel_size = array.dtype, checked_voxel_size(sizes) or array.voxel_size
         self.stored_channels, self.shape = array.shape[0], array.shape[1:]
         self.chunks = array.chunks[1:]
         if self.stored_channels > limits.CHANNELS:
@@ -81,6 +97,18 @@ class Image:
         self.channels = len(self.taken)
         self.mask: Image | None = None
 
+    def __repr__(self) -> str:
+        size = f", voxels of {self.voxel_size} µm" if self.voxel_size else ""
+        return f"Image({self.path}: {self.channels} channels of {self.shape} {self.dtype}{size})"
+
+    @property
+    def is_file(self) -> bool:
+        """Whether `path` is one. What is derived from an array is not cached on disk."""
+        return self._given_array is None
+
+    def _open(self) -> Array:
+        return self._given_array or open_array(self.path, self.key, self._role)
+
     @property
     def reading(self) -> str:
         """All that decides the values, besides the file."""
@@ -94,14 +122,14 @@ class Image:
 
     def __getstate__(self) -> dict[str, Any]:
         # Another process may have another working folder.
-        return {**self.__dict__, "_opened": None, "path": self.path.absolute()}
+        path = self.path.absolute() if self.is_file else self.path
+        return {**self.__dict__, "_opened": None, "path": path}
 
     @property
     def _array(self) -> Array:
         """Each process opens the file for itself: a forked handle shares its read position."""
         if self._opened is None or self._opened[0] != os.getpid():
-            stored = open_array(self.path, self.key, self._role)
-            self._opened = os.getpid(), arranged(stored, self.layout)
+            self._opened = os.getpid(), arranged(self._open(), self.layout)
         return self._opened[1]
 
     def read(

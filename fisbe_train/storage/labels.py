@@ -7,7 +7,7 @@ from numba import njit
 
 from fisbe_train import limits
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances, expand_runs
+from fisbe_train.instances import Instances, as_labels, distinct_ids, expand_runs
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.arrays import Array, Box
 
@@ -42,11 +42,7 @@ def read_instances(array: Array, ndim: int = 3) -> Instances:
     is_first[1:] = (layer[1:] != layer[:-1]) | (label[1:] != label[:-1])
     first = np.flatnonzero(is_first)
     budget.check(len(first), limits.INSTANCES, "instances")
-    ids = next(
-        ids
-        for ids in (label[first], layer[first] + 1, np.arange(1, len(first) + 1))
-        if len(np.unique(ids)) == len(first)
-    )
+    ids = distinct_ids(label[first], layer[first])
     voxels = expand_runs(start, length)
     return Instances.from_sizes(shape, voxels, np.add.reduceat(length, first), ids)
 
@@ -85,7 +81,7 @@ class _Budget:
 
 def _runs_of_block(array: Array, ndim: int, box: Box, budget: _Budget) -> np.ndarray:
     """(R, 4) int64: the layer, label, first voxel and length of each run along x."""
-    block = _as_labels(array.read(box), array.source)
+    block = as_labels(array.read(box), array.source)
     rows = np.ascontiguousarray(block).reshape(-1, block.shape[-1])
     rows = rows.view(f"u{rows.itemsize}")
     count = _find_runs(rows, np.empty((0, 4), np.int64))
@@ -99,22 +95,6 @@ def _runs_of_block(array: Array, ndim: int, box: Box, budget: _Budget) -> np.nda
         runs[:, 0] = sum(where[:-ndim])
         runs[:, 2] = np.ravel_multi_index(where[-ndim:], array.shape[-ndim:])
     return runs
-
-
-def _as_labels(block: np.ndarray, source: str) -> np.ndarray:
-    if block.dtype.kind == "f":
-        if not (whole := np.isfinite(block) & (block == np.floor(block))).all():
-            raise InputError(
-                f"{source} holds values such as {block[~whole][0]:.3g}: probabilities or "
-                "intensities, not labels. Give whole numbers, 0 for background, or check the key."
-            )
-        block = block.astype(np.int64)
-    if block.dtype.kind == "i" and block.min() < 0:
-        raise InputError(
-            f"{source} holds the negative label {block.min()}. Use 0 for background, and "
-            "positive ids."
-        )
-    return block
 
 
 @njit(cache=True, nogil=True)

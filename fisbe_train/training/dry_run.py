@@ -16,6 +16,7 @@ from fisbe_train.data.batch import Batch, collate
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.module import FisbeData
 from fisbe_train.segmenter import Prediction, Segmenter
+from fisbe_train.training.options import Interval
 
 
 @dataclass
@@ -103,10 +104,11 @@ class DryRun(Callback):
     Args:
         data: Its validation samples are cut down to that one.
         samples: Those that the real run would validate on.
+        interval: The batches or the time between its validations.
     """
 
-    def __init__(self, data: FisbeData, samples: list[Sample]) -> None:
-        self.data, self.cost = data, RunCost()
+    def __init__(self, data: FisbeData, samples: list[Sample], interval: Interval) -> None:
+        self.data, self.cost, self._interval = data, RunCost(), interval
         largest = max(samples, key=lambda sample: prod(sample.image.shape))
         data.samples["val"], self.cost.sample = [largest], largest.name
         voxels = sum(prod(sample.image.shape) for sample in samples)
@@ -171,14 +173,13 @@ class DryRun(Callback):
             cost.validations = max(1, ceil(cost.steps / self._steps_between_validations(trainer)))
 
     def _steps_between_validations(self, trainer: Trainer) -> float:
-        interval = trainer.val_check_interval
+        interval = self._interval
         if isinstance(interval, int | float):
             return interval / trainer.accumulate_grad_batches
         if isinstance(interval, str):
             units = ("days", "hours", "minutes", "seconds")
             interval = dict(zip(units, map(int, interval.split(":"))))
         span = timedelta(**interval) if isinstance(interval, dict) else interval
-        assert span is not None
         return max(1, span.total_seconds() / self.cost.step_seconds)
 
 

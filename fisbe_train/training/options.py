@@ -9,6 +9,7 @@ from typing import Any
 from fisbe_train.errors import InputError, check_range
 
 Options = dict[str, Any]
+Interval = int | str | timedelta | dict[str, int]  # a count, or a time in any of its spellings
 
 # In the others, weights and images would not be float32, which checkpoints and assemblies need.
 _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "32", "bf16", "16")
@@ -55,14 +56,14 @@ def in_steps(options: Options) -> Options:
     if 0 < most < least:
         raise InputError(f"trainer.min_steps is {least}, and the run ends at {most}. Lower it.")
 
-    interval = _validation_interval(options, epoch)
+    interval = _validation_interval(options, epoch or most)
     return options | {
         "max_steps": most,
         "min_steps": least or None,
         # Lightning counts batches here.
         "val_check_interval": interval * accumulated if isinstance(interval, int) else interval,
         "max_epochs": -1,
-        "min_epochs": None,
+        "min_epochs": 0,  # beside min_steps, None would ask for one whole epoch
         "check_val_every_n_epoch": None,
         "limit_train_batches": None,
     }
@@ -88,15 +89,16 @@ def _needed(epoch: int | None, name: str, instead: str) -> int:
     return epoch
 
 
-def _validation_interval(options: Options, epoch: int | None) -> int | str | timedelta | dict:
-    interval = options["val_check_interval"]
+def _validation_interval(options: Options, whole: int) -> Interval:
+    """`whole` is the steps that a share refers to: those of an epoch, or else of the run."""
+    interval, epoch = options["val_check_interval"], _steps_in_epoch(options)
     if epochs := options["check_val_every_n_epoch"]:
         return epochs * _needed(epoch, "check_val_every_n_epoch", "val_check_interval")
     if isinstance(interval, str | timedelta | dict):
         return interval
     if interval is None or (isinstance(interval, float) and 0 < interval <= 1):
-        if epoch is not None:
-            return max(1, int(epoch * (interval or 1)))
+        if whole > 0:
+            return max(1, int(whole * (interval or 1)))
     elif interval >= 1 and not interval % 1:
         return int(interval)
     raise InputError(

@@ -107,15 +107,13 @@ class StopOnSignal(Callback):
 
     on_validation_start = on_test_start = on_predict_start = on_train_start
 
-    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def end_samples(self, trainer: Trainer) -> None:
         """Wait for the other ranks where a signal can interrupt it. Then let the scores be kept."""
         if trainer.world_size > 1:
             barrier = distributed.barrier(async_op=True)
             while barrier is not None and not barrier.is_completed():
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
         self._waits_for_step = trainer.state.fn == "fit"
-
-    on_test_epoch_end = on_validation_epoch_end
 
 
 def has_stepped(trainer: Trainer) -> bool:

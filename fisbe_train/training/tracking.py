@@ -136,7 +136,8 @@ class Tracker(Logger):
                     return
                 reason = ", as you have not run `wandb login`"
             except Exception as error:
-                console.warn(f"W&B cannot log online ({error}).")
+                console.warn(f"W&B cannot log online ({error}). Check the network and the key.")
+                _end_helper()  # it would keep the run's id in use
         self._open("offline")
         console.note(f"W&B is offline{reason}. To upload: {self._sync_command()}")
 
@@ -178,8 +179,7 @@ class Tracker(Logger):
     def _restart(self) -> None:
         lost, logged = self._run, self._row_count
         self._run, self._restarts = None, self._restarts + 1
-        with suppress(Exception, SystemExit):  # it forgets the helper, and then fails to reach it
-            import_wandb().teardown()
+        _end_helper()
         if lost.offline:
             stored = _keep_if_readable(Path(lost.settings.sync_file))
             self._open("offline", lost.id)
@@ -222,6 +222,11 @@ def trackers(trainer: Trainer) -> list[Tracker]:
     return [tracker for tracker in found if not tracker.settings.is_disabled]
 
 
+def _end_helper() -> None:
+    with suppress(Exception, SystemExit):  # if it is dead, W&B forgets it, and then raises
+        import_wandb().teardown()
+
+
 def _is_lost_helper(error: BaseException | None) -> bool:
     while error is not None:
         name = type(error).__name__  # W&B does not export its own two
@@ -232,9 +237,9 @@ def _is_lost_helper(error: BaseException | None) -> bool:
 
 
 def _keep_if_readable(log: Path) -> int:
-    """The rows in an offline log that was cut off. One with none would only fail `wandb sync`."""
+    """The rows in an offline log that was cut off. One without a record would fail `wandb sync`."""
     command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(log)]
     records = subprocess.run(command, capture_output=True, check=False).stdout
-    if log.stat().st_size == 0:
+    if not records.strip():
         shutil.rmtree(log.parent)
     return sum(b'"history":' in line for line in records.splitlines())

@@ -50,7 +50,7 @@ def build_trainer(
         plugins += as_list(cluster_environment(shares_work=stage in _STAGES_WITH_RANKS))
     all_loggers = [] if options["logger"] is False else [*loggers, *as_list(options["logger"])]
     options.update(
-        callbacks=[StopOnSignal(), *callbacks],
+        callbacks=[*callbacks, StopOnSignal()],
         logger=all_loggers or False,
         plugins=plugins,
         precision=options["precision"] or devices.best_precision(options["accelerator"]),
@@ -89,7 +89,7 @@ def _check_strategy(trainer: Trainer, options: Options, plugins: Sequence[object
         )
     if options["sync_batchnorm"] and strategy.root_device.type == "cpu":
         raise InputError("trainer.sync_batchnorm needs GPUs. Leave it out.")
-    if not isinstance(trainer.val_check_interval, int | float):
+    if not isinstance(options["val_check_interval"], int | float | None):
         raise InputError(
             "trainer.val_check_interval is a time, on which the ranks would not agree. Give steps."
         )

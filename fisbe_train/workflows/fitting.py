@@ -17,15 +17,15 @@ from fisbe_train.config.experiment import Experiment
 from fisbe_train.config.layers import CONFIG_FORMAT
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
-from fisbe_train.storage.files import check_writable, clear_partials, write_text
+from fisbe_train.storage.files import PathLike, check_writable, clear_partials, write_text
 from fisbe_train.training.dry_run import DryRun, RunCost
 from fisbe_train.training.history import History
 from fisbe_train.training.monitors import CheckMonitors, validation_keys
-from fisbe_train.training.options import limited
+from fisbe_train.training.options import in_steps, limited
 from fisbe_train.training.resuming import ApplyOptimizerSettings, check_changes, take_weights
 from fisbe_train.training.signals import StopOnSignal, Stopped, handling
 from fisbe_train.training.tracking import Tracker
-from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running, trainer_for
+from fisbe_train.workflows.running import Overrides, as_flags, running, trainer_for
 
 _RUN_FILES = ("config.yaml", "metrics.csv", "checkpoints")
 
@@ -146,7 +146,9 @@ def dry_run_experiment(experiment: Experiment) -> RunCost:
         _prepare(experiment, trainer)
         console.note(_describe(experiment, trainer))
         data = experiment.datamodule
-        measuring = DryRun(data, _validation_samples(experiment, trainer) or data.samples["val"])
+        samples = _validation_samples(experiment, trainer) or data.samples["val"]
+        interval = in_steps(dict(experiment.objects.trainer))["val_check_interval"]
+        measuring = DryRun(data, samples, interval)
         measuring.take_over(trainer, History(scratch))
         _train(experiment, trainer)
     return measuring.cost
@@ -202,7 +204,7 @@ def _prepare(experiment: Experiment, trainer: Trainer) -> None:
     monitors = CheckMonitors(keys if experiment.objects.validation else [])
     callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
     monitors.check(callbacks, experiment.model)
-    callbacks.insert(1, monitors)  # before those that it guards
+    callbacks.insert(0, monitors)  # before those that it guards
 
 
 def _validation_samples(experiment: Experiment, trainer: Trainer) -> list[Sample]:
@@ -240,6 +242,8 @@ def _describe(experiment: Experiment, trainer: Trainer) -> str:
 
 def _train(experiment: Experiment, trainer: Trainer) -> None:
     with warnings.catch_warnings():
+        # Of a checkpoint's callbacks, those that the user has changed or left out are not wanted.
+        warnings.filterwarnings("ignore", ".*callbacks used to create the checkpoint")
         if not list(experiment.model.parameters()):  # it has no optimizer, and no loss
             warnings.filterwarnings("ignore", ".*returned `None`")
         trainer.fit(

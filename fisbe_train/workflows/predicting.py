@@ -21,9 +21,9 @@ from fisbe_train.errors import InputError, check_range
 from fisbe_train.export.delivery import Delivery
 from fisbe_train.segmenter import Prediction
 from fisbe_train.storage.discovery import Files, by_name, find_files
-from fisbe_train.storage.files import check_writable, clear_partials
+from fisbe_train.storage.files import PathLike, check_writable, clear_partials
 from fisbe_train.training.options import limited
-from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running, trainer_for
+from fisbe_train.workflows.running import Overrides, as_flags, running, trainer_for
 
 
 @dataclass

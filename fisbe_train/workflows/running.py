@@ -19,10 +19,10 @@ from fisbe_train.checkpoints import KeepConfig
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.config.parser import CALLBACK_KEYS
 from fisbe_train.errors import InputError
+from fisbe_train.storage.files import PathLike
 from fisbe_train.training.signals import StopOnSignal, Stopped, handling
 from fisbe_train.training.trainer import build_trainer
 
-PathLike = str | os.PathLike[str]
 Overrides = Mapping[str, Any]
 
 # Each is about something that is on purpose here, and could not be acted on.

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.reports.results import FILES, Results
-from fisbe_train.storage.files import check_apart, check_free
-from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running, trainer_for
+from fisbe_train.storage.files import PathLike, check_apart, check_free
+from fisbe_train.workflows.running import Overrides, as_flags, running, trainer_for
 
 
 def validate(

@@ -18,11 +18,11 @@ from fisbe_train.errors import InputError, check_range
 from fisbe_train.metrics.statistics import stability
 from fisbe_train.metrics.tally import SETS
 from fisbe_train.reports.paper import latex_table, markdown_table
-from fisbe_train.storage.files import check_writable, write_json, write_text
+from fisbe_train.storage.files import PathLike, check_writable, write_json, write_text
 from fisbe_train.training.launching import srun_tasks
 from fisbe_train.training.signals import STOP_SIGNALS, Stopped, handling
 from fisbe_train.training.tracking import Tracker
-from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running
+from fisbe_train.workflows.running import Overrides, as_flags, running
 
 # What may differ between the jobs of one sweep, because it does not change the result.
 _FREE_DATA_KEYS = ("root", "num_workers", "cache_mb")

@@ -14,11 +14,11 @@ from fisbe_train.errors import InputError, check_range
 from fisbe_train.metrics.goal import Goal
 from fisbe_train.metrics.tally import keys_of
 from fisbe_train.reports.tables import write_csv
-from fisbe_train.storage.files import check_free
+from fisbe_train.storage.files import PathLike, check_free
 from fisbe_train.training.monitors import validation_keys
 from fisbe_train.training.options import limited
 from fisbe_train.tuning import Trial, Tuner
-from fisbe_train.workflows.running import Overrides, PathLike, as_flags, running, trainer_for
+from fisbe_train.workflows.running import Overrides, as_flags, running, trainer_for
 
 
 @dataclass(frozen=True)

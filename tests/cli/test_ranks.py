@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -17,18 +18,27 @@ from fisbe_train.data.ranks import deal
 
 from helpers import TINY, logged, metrics_in
 
-SPY = """
-import json, os
+SPY = '''
+import json, os, signal, time
 from lightning import Callback
 
 class Spy(Callback):
     def on_train_batch_end(self, trainer, module, outputs, batch, index):
         with open(f"{os.environ['SPY']}/crops_{trainer.global_rank}", "a") as file:
             print(json.dumps(batch.image.sum(dim=(1, 2, 3, 4)).tolist()), file=file)
-"""
+
+class StuckValidation(Callback):
+    """The second one would take ten minutes, and only the first rank gets a SIGTERM."""
+
+    def on_validation_batch_start(self, trainer, *_):
+        if trainer.global_step == 8:
+            if trainer.is_global_zero:
+                os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(600)
+'''
 
 
-def start(tmp_path, *args):
+def start(tmp_path, *args, stderr=None):
     (tmp_path / "spy.py").write_text(SPY)
     paths = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
     env = {**os.environ, "PYTHONPATH": paths, "SPY": str(tmp_path), "OMP_NUM_THREADS": "1"}
@@ -38,6 +48,7 @@ def start(tmp_path, *args):
         list(map(str, command)),
         env={**env, "GLOO_SOCKET_IFNAME": loopback},
         stdout=subprocess.PIPE,
+        stderr=stderr,
         text=True,
         start_new_session=True,
     )
@@ -84,6 +95,29 @@ def test_training_with_three_volumes_a_sigterm_and_a_resume(run, root, tmp_path)
     assert alone["S"] > 0.1
     for key in ("S", "avF1", "C", "FS", "FM"):
         assert logged(out, f"val/{key}") == [pytest.approx(alone[key], abs=1e-7)]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        ["--config", "linker-small.yaml"],
+        ["--config", "acrlsd-small.yaml", "--model.foreground_threshold", 0.5, "--metrics"]
+        + ["--best_checkpoint.monitor", "val/S", "--model.second_backbone.width", 4],
+    ],
+    ids=["linker", "affinities"],
+)
+def test_other_models_train_on_two_ranks_and_stop_within_a_validation(model, root, tmp_path):
+    fit = ["fit", *model, "--model.backbone.width", 4, "--data.crop_size", 16, "--allow", "spy"]
+    fit += ["--data.root", root, "--out", tmp_path / "run", "--wandb.mode", "disabled"]
+    fit += ["--trainer.max_steps", 9, "--trainer.val_check_interval", 4]
+    fit += ["--trainer.limit_val_batches", 1, "--trainer.callbacks+=spy.StuckValidation"]
+    process = start(tmp_path, *fit, stderr=subprocess.STDOUT)
+    printed = finish(process)
+    assert process.returncode == 143
+    assert "Step 4: val/S" in printed
+    assert not re.search("Traceback|UserWarning", printed), printed
+    assert read_checkpoint(tmp_path / "run/checkpoints/last.ckpt")["global_step"] == 8
+    assert read_checkpoint(tmp_path / "run/checkpoints/best.ckpt")["global_step"] == 4
 
 
 @pytest.mark.parametrize("volumes", [1, 3])

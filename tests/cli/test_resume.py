@@ -146,8 +146,8 @@ def test_init_takes_what_fits_other_channels_or_another_method(run, em, root, tm
     flags = ["--init", run / "checkpoints/best.ckpt", "--trainer.max_steps", 1, *QUIET]
     assert main(["fit", *flags, "--data.root", em, "--out", tmp_path / "gray"]) == 0
     assert "shape: backbone.down.0.0.conv.weight, screen" in capsys.readouterr().err
-    flags += ["--config", "linker-small.yaml", "--model.backbone.width", 8, "--data.root", root]
-    assert main(["fit", *flags, "--out", tmp_path / "linker"]) == 0
+    linker = ["--config", "linker-small.yaml", "--model.backbone.width", 8, "--data.root", root]
+    assert main(["fit", *linker, *flags, "--out", tmp_path / "linker"]) == 0
     assert "piece_scorer" in capsys.readouterr().err.split("start anew")[1]
 
 

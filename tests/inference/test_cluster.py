@@ -1,7 +1,9 @@
 """`predict` on Dask, with workers that the tests start on loopback."""
 
 import logging
+import shutil
 import sys
+from pathlib import Path
 
 import pytest
 from distributed import LocalCluster
@@ -68,17 +70,27 @@ def test_workers_share_the_tiles_of_one_volume_also_when_one_is_killed(
     assert results(tmp_path) == {"sim_partly_val_0.zarr": alone["sim_partly_val_0.zarr"]}
 
 
-def test_a_scheduler_shares_volumes_also_when_a_worker_is_killed(
-    predict, alone, mortal, root, tmp_path, monkeypatch
-):
-    with LocalCluster(
+def local_cluster():
+    return LocalCluster(
         n_workers=2,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.CRITICAL,
-    ) as cluster:
+    )
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    with local_cluster() as cluster:
+        yield cluster.scheduler_address
+
+
+def test_a_scheduler_shares_volumes_also_when_a_worker_is_killed(
+    predict, alone, mortal, root, tmp_path, monkeypatch
+):
+    with local_cluster() as cluster:
         monkeypatch.chdir(root)  # the workers stay elsewhere
         flags = [*mortal, "--input", "partly"]
         flags += ["--scheduler", cluster.scheduler_address, "--out", tmp_path]
@@ -92,5 +104,21 @@ def test_mistakes(predict, root, tmp_path, refused, monkeypatch):
     assert "just one" in refused(*flags, "--workers", 2, "--scheduler", "tcp://127.0.0.1:1")
     assert "--workers 2" in refused(*flags, "--trainer.devices", 2, "--trainer.accelerator", "cpu")
     assert "No Dask scheduler" in refused(*flags, "--scheduler", "nonsense://")
-    monkeypatch.setattr("fisbe_train.cli.predict.find_spec", lambda name: None)
+    monkeypatch.setattr("fisbe_train.workflows.predicting.find_spec", lambda name: None)
     assert "pip install" in refused(*flags, "--workers", 2)
+
+
+@pytest.mark.parametrize("model", ["linker", "mtlsd"])
+def test_other_models_give_the_same_on_workers_by_volume_and_by_tile(
+    model, scheduler, root, tmp_path
+):
+    shutil.unpack_archive(Path(__file__).parents[1] / f"released/4aa2d38/{model}.zip", tmp_path)
+    flags = ["predict", "--ckpt_path", tmp_path / "checkpoints/best.ckpt", "--model.tile_size", 40]
+    assert main([*flags, "--input", root / "partly", "--out", tmp_path / "alone"]) == 0
+    alone = results(tmp_path / "alone")
+    assert all(alone.values())
+    for name, images in (("volumes", "partly"), ("tiles", "partly/val")):
+        flags_here = ["--input", root / images, "--out", tmp_path / name]
+        assert main([*flags, *flags_here, "--scheduler", scheduler]) == 0
+        assert results(tmp_path / name).items() <= alone.items()
+        assert results(tmp_path / name)

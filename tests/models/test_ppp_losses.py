@@ -112,7 +112,7 @@ def test_an_empty_crop_gives_finite_gradients_for_every_weight(head, voxels):
 def test_only_the_partly_recipe_trains_on_partly_labeled_samples():
     flags = ["--model.backbone.growth", "1"]
     paper, partly = (
-        Command("fit", ["--config", name, *flags]).settings
+        Experiment("fit", ["--config", name, *flags]).settings
         for name in ("ppp.yaml", "ppp-partly.yaml")
     )
     assert paper["data"].pop("partly_weight") == 0 < partly["data"].pop("partly_weight")

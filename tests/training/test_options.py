@@ -32,6 +32,7 @@ def stopping(monitor):
         ({"accumulate_grad_batches": 2, "val_check_interval": 4}, [4, 6]),
         ({"num_sanity_val_steps": 1, "min_steps": 3, "gradient_clip_val": 1}, [6]),
         ({"val_check_interval": "00:01:00:00"}, [6]),
+        ({"val_check_interval": 0.5}, [3, 6]),
         ({"val_check_interval": 2, "callbacks": stopping("val/S")}, [2, 4]),
     ],
 )
@@ -60,7 +61,6 @@ def test_a_run_that_the_clock_ends_is_validated(fit, tmp_path, capsys):
         ({"min_epochs": 3}, "never end"),
         ({"check_val_every_n_epoch": 1}, "never end"),
         ({"limit_train_batches": 0.5}, "never end"),
-        ({"val_check_interval": 0.5}, "steps between"),
         ({"val_check_interval": 0}, "steps between"),
         ({"min_steps": 7}, "ends at 6"),
         ({"max_steps": -1}, "number of steps"),
@@ -80,6 +80,12 @@ def test_a_run_that_the_clock_ends_is_validated(fit, tmp_path, capsys):
 def test_the_rest_is_refused_before_anything_is_written(options, cause, fit, tmp_path, refused):
     assert cause in refused(*fit(**options))
     assert not (tmp_path / "run").exists()
+
+
+def test_a_limit_of_1_is_one_sample_and_not_all(fit, tmp_path):
+    assert main(fit(max_steps=1)) == 0
+    assert "partly" not in (tmp_path / "run/metrics.csv").read_text()
+    assert "limit_val_batches: 1\n" in (tmp_path / "run/config.yaml").read_text()
 
 
 def test_a_mistyped_loss_is_refused_at_the_first_step(fit, refused):

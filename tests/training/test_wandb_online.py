@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+import time
 
 import psutil
 import pytest
@@ -93,22 +94,23 @@ def test_the_parts_of_an_offline_run_upload_as_one_history(server, tmp_path, cap
     assert run.logged("val/S") == [0, 1, 2, 3]
 
 
-@pytest.mark.parametrize("mode", ["online", "offline"])
-def test_no_row_is_lost_with_wandbs_helper_process(mode, server, tmp_path, capsys):
+@pytest.mark.parametrize(("mode", "rows"), [("online", 3), ("offline", 3), ("offline", 400)])
+def test_no_row_is_lost_with_wandbs_helper_process(mode, rows, server, tmp_path, capsys):
     log_in(server, tmp_path)
-    tracker = log(tmp_path, [0, 1, 2], Wandb(mode=mode))
+    tracker = log(tmp_path, range(rows), Wandb(mode=mode))
+    time.sleep(0.5)  # for the helper to write some of the 400
     children = psutil.Process().children()
     helpers = [each for each in children if each.name() == "wandb-core" and each.cmdline()]
     helpers[-1].terminate()
     helpers[-1].wait(10)
-    tracker.log_metrics({"val/S": 3}, 3)
+    tracker.log_metrics({"val/S": rows}, rows)
     tracker.finish()
     printed = capsys.readouterr()
     assert "W&B failed" not in printed.err
     if mode == "offline":
         sync(printed.out)
     (run,) = server.runs.values()
-    assert run.logged("val/S") == [0, 1, 2, 3]
+    assert run.logged("val/S") == list(range(rows + 1))
 
 
 def test_a_refused_key_leaves_the_run_offline(server, tmp_path, capsys):

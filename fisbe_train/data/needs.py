@@ -1,0 +1,58 @@
+"""What the data asks of a model. A `Segmenter` has all of it, and a user's own module need not."""
+
+from functools import partial
+from typing import Any, Protocol
+
+from lightning import LightningModule
+
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.normalization import Normalization
+from fisbe_train.instances import Instances
+from fisbe_train.shapes import Shape
+from fisbe_train.storage.images import Image
+
+_CHECKS = ("check_image", "check_training_image", "check_crop")
+
+
+class ModelNeeds(Protocol):
+    """How a model's images are scaled, and which it takes. Each check raises InputError."""
+
+    normalization: Normalization
+
+    def check_image(self, image: Image) -> None: ...
+
+    def check_training_image(self, image: Image) -> None: ...
+
+    def check_crop(self, shape: Shape) -> None: ...
+
+
+class _AnyModule:
+    """The needs that a module states, and for the rest the defaults."""
+
+    def __init__(self, module: LightningModule) -> None:
+        stated = getattr(module, "normalization", None)
+        self.normalization = stated if isinstance(stated, Normalization) else Normalization()
+        for name in _CHECKS:
+            setattr(self, name, getattr(module, name, lambda _: None))
+
+
+def needs_of(module: LightningModule) -> ModelNeeds:
+    needs: Any = _AnyModule(module)
+    return needs
+
+
+def provide_steps(module: LightningModule | None) -> None:
+    """Lightning skips a loop that has no step. A module with `segment` gets one that calls that."""
+    if module is not None and hasattr(module, "segment"):
+        for name in ("validation_step", "test_step"):
+            if getattr(type(module), name) is getattr(LightningModule, name):
+                setattr(module, name, partial(_segment_step, module))
+
+
+def _segment_step(module: Any, sample: Sample | str, index: int) -> Instances | None:
+    if isinstance(sample, str):  # another rank's
+        return None
+    try:
+        return module.segment(sample.image)
+    finally:
+        sample.image.close()
