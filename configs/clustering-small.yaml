@@ -1,9 +1,11 @@
-# Color clustering by hue and saturation alone, with a threshold that keeps dim neurons.
+# Color clustering by hue and saturation alone, of the voxels that stand out from their background.
 extends: clustering.yaml
 model:
   init_args:
-    blur: 0.7
-    threshold: 0.02
+    blur: 0.8
+    contrast: 3
+    peak_share: 0.15
     ignore_brightness: true
     color_distance: 50
     link_distance: 5
+    merge_distance: 45

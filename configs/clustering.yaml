@@ -3,6 +3,7 @@
 model:
   class_path: fisbe_train.models.clustering.ColorClustering
   init_args:
+    gray: luminance
     threshold: 0.08
     min_size: 800
     space_distance: 5

@@ -2,13 +2,16 @@
 
 import pickle
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
+from fisbe_train.data.index import load_index
 from fisbe_train.errors import TooMuchForeground
+from fisbe_train.inference.budget import expecting_foreground
 from fisbe_train.instances import Instances
 from fisbe_train.judge import Judge
 from fisbe_train.metrics.goal import Goal
@@ -31,6 +34,9 @@ class Trial:
 class Tuner:
     """Changes one setting at a time, and keeps a change only if it improves the goal.
 
+    The model's own settings are scored as `validate` would. Others are given up on where they find
+    several times the foreground that a sample is known to have, and that sample counts as missed.
+
     Args:
         model: On its device, in evaluation mode. Its `tunable` attributes are changed.
         samples: The validation samples.
@@ -46,7 +52,8 @@ class Tuner:
         self.judge, self.goal = judge, goal
         self.start = {name: getattr(model, name) for name in model.tunable}
         self.trials: list[Trial] = []
-        self._stored: dict[str, Path | None] = {}
+        self._stored: dict[str, Path | str] = {}  # a file, or why the model gave up
+        self._expected = {each.name: len(load_index(each).neurons.voxels) for each in samples}
 
     @property
     def best(self) -> Trial:
@@ -73,6 +80,24 @@ class Tuner:
             self.trials.append(Trial(settings, set_scores(*sets)))
 
     def _segment(self, sample: Sample, settings: Settings) -> Instances:
+        is_start, expected = settings == self.start, self._expected[sample.name]
+        try:
+            with expecting_foreground(None if is_start else expected):
+                path = self._inferred_for(sample, settings)
+                self._apply(settings)
+                with path.open("rb") as file:
+                    instances = self.model.assemble(pickle.load(file))
+        except TooMuchForeground as error:
+            changes = [f"{k} {v}" for k, v in settings.items() if v != self.start[k]]
+            label = ", ".join(changes) or "the model's own settings"
+            console.warn(f"With {label}, {sample.name} counts as missed. {error}")
+            return Instances.empty(sample.image.shape)
+        if is_start and sample.partly:  # its labels do not say how crowded it is
+            self._expected[sample.name] = max(expected, len(instances.voxels))
+        return instances
+
+    def _inferred_for(self, sample: Sample, settings: Settings) -> Path:
+        """The file with a result of `infer` that serves these settings."""
         tunables = self.model.tunable
         needed = {name: settings[name] for name in tunables if tunables[name].infer != "never"}
         lowest = {
@@ -80,26 +105,26 @@ class Tuner:
             for name, tunable in tunables.items()
             if tunable.infer == "lowest"
         }
-        # The lowest values can give too much foreground where the candidate's own do not.
-        path = self._infer(sample, needed | lowest) or self._infer(sample, needed)
-        if path is None:
-            return Instances.empty(sample.image.shape)
-        self._apply(settings)
-        with path.open("rb") as file:
-            return self.model.assemble(pickle.load(file))
+        if needed | lowest != needed:
+            # The lowest values can give too much foreground where the candidate's own do not.
+            with suppress(TooMuchForeground), expecting_foreground(self._expected[sample.name]):
+                return self._infer(sample, needed | lowest)
+        return self._infer(sample, needed)
 
-    def _infer(self, sample: Sample, settings: Settings) -> Path | None:
+    def _infer(self, sample: Sample, settings: Settings) -> Path:
         if (key := f"{sample.name} {settings}") not in self._stored:
             self._apply(settings)
             try:
                 inferred = self.model.infer(self.model.normalization(sample.image))
-            except TooMuchForeground:
-                self._stored[key] = None
+            except TooMuchForeground as error:
+                self._stored[key] = str(error)
             else:
                 self._stored[key] = path = self.scratch / f"{len(self._stored)}.pickle"
                 with path.open("wb") as file:
                     pickle.dump(inferred, file, pickle.HIGHEST_PROTOCOL)
-        return self._stored[key]
+        if isinstance(stored := self._stored[key], str):
+            raise TooMuchForeground(stored)
+        return stored
 
     def _apply(self, settings: Settings) -> None:
         for name, value in settings.items():

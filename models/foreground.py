@@ -3,7 +3,9 @@
 import heapq
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
+from typing import Literal
 
 import numpy as np
 from numba import njit
@@ -17,7 +19,12 @@ from fisbe_train.inference.tiling import Tile, Tiling
 from fisbe_train.inference.workers import TileWork, map_tiles
 from fisbe_train.instances import find_sorted
 
+Gray = Literal["mean", "luminance"]
+
+BYTES_PER_VOXEL = 500  # of foreground, at the peak of `Bodies` and its watershed
+
 _TILE, _HALO = 128, 8
+_LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)  # those of scikit-image's rgb2gray
 _FACES = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 _AROUND = np.array([step for step in product((-1, 0, 1), repeat=3) if any(step)])
 
@@ -26,18 +33,30 @@ def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
     return ndimage.gaussian_filter(image, (0, sigma, sigma, sigma), truncate=3)
 
 
+def to_gray(colors: np.ndarray, gray: Gray, axis: int) -> np.ndarray:
+    """Join the channels on `axis`. Only red, green and blue have a luminance: others get a mean."""
+    if gray == "mean" or colors.shape[axis] != len(_LUMINANCE):
+        return colors.mean(axis=axis)
+    return sum(weight * each for weight, each in zip(_LUMINANCE, np.moveaxis(colors, axis, 0)))
+
+
 def bright_voxels(
-    volume: Volume, denoise: Callable[[np.ndarray], np.ndarray], threshold: float, most: int | None
+    volume: Volume,
+    denoise: Callable[[np.ndarray], np.ndarray],
+    threshold: float,
+    most: int | None,
+    gray: Gray = "mean",
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The voxels whose gray, the mean of the denoised channels, passes `threshold`.
+    """The voxels whose gray, after denoising, passes `threshold`.
 
     Returns:
         (N,) flat indices, ascending, and their (N, C) denoised colors.
     """
-    found = Foreground(volume.shape, most)
+    found = Foreground(volume.shape, most, BYTES_PER_VOXEL)
     tiling = Tiling((_TILE + 2 * _HALO,) * 3, (_HALO,) * 3, (1, 1, 1), shrink=True, features=0)
     tiles = tiling.tiles(volume.shape)
-    for number, (mask, values) in enumerate(map_tiles(_Bright(volume, denoise, threshold), tiles)):
+    work = _Bright(volume, denoise, threshold, gray)
+    for number, (mask, values) in enumerate(map_tiles(work, tiles)):
         found.add(tiles[number], mask, values)
     voxels, colors = found.stitch()
     return voxels, colors
@@ -48,13 +67,14 @@ class _Bright(TileWork):
     volume: Volume
     denoise: Callable[[np.ndarray], np.ndarray]
     threshold: float
+    gray: Gray
 
     def read(self, tile: Tile) -> np.ndarray:
         return self.volume.read([start - _HALO for start in tile.corner], tile.input_shape)
 
     def compute(self, tile: Tile, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         image = self.denoise(data)[:, *(slice(_HALO, _HALO + side) for side in tile.shape)]
-        mask = image.mean(axis=0) > self.threshold
+        mask = to_gray(image, self.gray, axis=0) > self.threshold
         return mask, image[:, mask].T
 
 
@@ -65,7 +85,6 @@ class Bodies:
         voxels: (N,) flat indices, ascending.
         points: (N, 3) their z, y and x.
         body: (N,) the part that each is in.
-        depth: (N,) the Euclidean distance to the nearest voxel that is not foreground.
     """
 
     def __init__(self, shape: tuple[int, ...], voxels: np.ndarray, min_size: int) -> None:
@@ -75,8 +94,12 @@ class Bodies:
         self.points = np.stack(np.unravel_index(self.voxels, shape), axis=1)
         self._padded = np.add(shape, 2)
         self._keys = np.ravel_multi_index(tuple(self.points.T + 1), self._padded)
+
+    @cached_property
+    def depth(self) -> np.ndarray:
+        """(N,) the Euclidean distance to the nearest voxel that is not foreground."""
         shell = [self.points[at < 0] + step for step, at in zip(_FACES, self._neighbors(_FACES))]
-        self.depth = KDTree(np.concatenate(shell)).query(self.points)[0]
+        return KDTree(np.concatenate(shell)).query(self.points)[0]
 
     def _neighbors(self, steps: np.ndarray) -> Iterator[np.ndarray]:
         """For each step, the (N,) index of the voxel there, or −1."""
@@ -84,16 +107,17 @@ class Bodies:
         for dz, dy, dx in steps:
             yield find_sorted(self._keys, self._keys + (dz * size_y + dy) * size_x + dx)
 
-    def peaks(self, apart: float) -> np.ndarray:
-        """The indices of the local maxima of `depth`, deepest first.
+    def peaks(self, apart: float, height: np.ndarray | None = None) -> np.ndarray:
+        """The indices of the local maxima of (N,) `height`, or else of `depth`, highest first.
 
-        Of two in one body that are closer than `apart`, the shallower is left out.
+        Of two in one body that are closer than `apart`, the lower is left out.
         """
+        height = self.depth if height is None else height
         is_peak = np.ones(len(self.voxels), bool)
         for at in self._neighbors(_AROUND):
-            is_peak &= (at < 0) | (self.depth >= self.depth[at])
+            is_peak &= (at < 0) | (height >= height[at])
         peaks = np.flatnonzero(is_peak)
-        peaks = peaks[np.argsort(-self.depth[peaks], kind="stable")]
+        peaks = peaks[np.argsort(-height[peaks], kind="stable")]
         places = np.column_stack([self.points[peaks], 2 * apart * self.body[peaks]])
         tree, keep = KDTree(places), np.ones(len(peaks), bool)
         for number, place in enumerate(places):

@@ -1,24 +1,12 @@
 """Joining the outputs of tiles. Only foreground is kept, so memory does not follow the volume."""
 
-from math import prod
-
 import numpy as np
 import torch
 
-from fisbe_train.errors import TooMuchForeground
+from fisbe_train.inference.budget import BYTES_PER_VOXEL, ForegroundLimit
 from fisbe_train.inference.tiling import Tile
 
-# Neurons fill 0.2 % of a FISBe sample. Small crops can be far denser, and are cheap anyway.
-_LARGEST_SHARE = 0.1
-_ALWAYS_ALLOWED = 250_000
-
 Values = torch.Tensor | np.ndarray
-
-
-def foreground_limit(shape: tuple[int, ...], most: int | None) -> int:
-    """`most`, or else a tenth of the volume, but at least 250,000 and at most 4 million."""
-    automatic = int(np.clip(_LARGEST_SHARE * prod(shape), _ALWAYS_ALLOWED, 4_000_000))
-    return automatic if most is None else most
 
 
 class Foreground:
@@ -26,22 +14,24 @@ class Foreground:
 
     Args:
         shape: The volume's (Z, Y, X).
-        most: The most voxels to accept. See `foreground_limit`.
+        most: The most voxels to accept. Default: see `ForegroundLimit`.
+        bytes_per_voxel: The model's peak memory for each voxel of foreground.
     """
 
-    def __init__(self, shape: tuple[int, ...], most: int | None = None) -> None:
-        self.shape, self.most = shape, foreground_limit(shape, most)
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        most: int | None = None,
+        bytes_per_voxel: int = BYTES_PER_VOXEL,
+    ) -> None:
+        self.shape, self.limit = shape, ForegroundLimit.of(shape, most, bytes_per_voxel)
         self._count = 0
         self._voxels: list[np.ndarray] = []
         self._values: list[tuple[np.ndarray, ...]] = []
 
     def check(self, more: int) -> None:
         """Raise TooMuchForeground if there is no room for `more` voxels."""
-        if self._count + more > self.most:
-            raise TooMuchForeground(
-                f"More than {self.most:,} voxels are foreground. If the model is trained, raise "
-                "its foreground threshold, or model.max_foreground."
-            )
+        self.limit.check(self._count + more)
 
     def add(self, tile: Tile, mask: Values, *values: Values) -> None:
         """Add a tile's voxels where `mask` is true. Each of `values` has a row for each."""

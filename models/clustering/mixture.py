@@ -78,6 +78,15 @@ def mixture_labels(matrix: sparse.csr_array, most_clusters: int) -> np.ndarray:
 
 def split_by_distance(clusters: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Split each cluster into the parts that `near` pairs of its supervoxels link."""
-    a, b = near[:, clusters[near[0]] == clusters[near[1]]]
-    graph = sparse.coo_array((np.ones(len(a), bool), (a, b)), (len(clusters),) * 2)
+    return _components(len(clusters), near[:, clusters[near[0]] == clusters[near[1]]])
+
+
+def merge_by_color(colors: np.ndarray, near: np.ndarray, distance: float) -> np.ndarray:
+    """A new label for each part, the same for `near` pairs with colors within `distance`."""
+    apart = np.linalg.norm(colors[near[0]] - colors[near[1]], axis=1)
+    return _components(len(colors), near[:, apart < distance])
+
+
+def _components(count: int, pairs: np.ndarray) -> np.ndarray:
+    graph = sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (count, count))
     return connected_components(graph, directed=False)[1]

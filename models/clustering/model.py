@@ -13,8 +13,30 @@ from fisbe_train.errors import InputError, check_range
 from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Segmenter, Tunable
 
-from ..foreground import Bodies, bright_voxels, smooth
-from .mixture import Adjacency, adjacency_matrix, mixture_labels, near_pairs, split_by_distance
+from ..contrast import Contrasts, contrasting_voxels
+from ..foreground import Bodies, Gray, bright_voxels, smooth, to_gray
+from .mixture import (
+    Adjacency,
+    adjacency_matrix,
+    merge_by_color,
+    mixture_labels,
+    near_pairs,
+    split_by_distance,
+)
+
+_TUNABLE_CLUSTERS = {
+    "ignore_brightness": Tunable((False, True)),
+    "adjacency": Tunable(("and", "or")),
+    "color_distance": Tunable((14.0, 30.0, 50.0, 80.0)),
+    "link_distance": Tunable((2.0, 5.0, 10.0, 20.0)),
+    "max_clusters": Tunable((3, 5, 10)),
+}
+_TUNABLE_WITH_CONTRAST = {
+    "contrast": Tunable((2.5, 3.0, 4.0, 5.5), infer="lowest"),
+    "peak_share": Tunable((0.15, 0.22, 0.3), infer="lowest"),
+    "merge_distance": Tunable((0.0, 25.0, 45.0)),
+    **_TUNABLE_CLUSTERS,
+}
 
 
 @dataclass(frozen=True)
@@ -33,7 +55,7 @@ class ColorClustering(Segmenter):
         denoiser: A Gaussian blur, or BM4D as published, whose package is for non-commercial use.
         blur: The Gaussian's standard deviation, in voxels.
         noise: The standard deviation of the noise, for BM4D.
-        threshold: A voxel is foreground if the mean of its denoised channels is higher.
+        threshold: A voxel is foreground if its gray, after denoising, is higher.
         min_size: Connected parts of the foreground of this many voxels or fewer are dropped.
         peak_distance: The least distance between the seeds of two supervoxels.
         ignore_brightness: Scale each supervoxel's color to full brightness before comparing.
@@ -43,17 +65,20 @@ class ColorClustering(Segmenter):
             the other, as in its authors' code.
         max_clusters: The most components of the mixture.
         link_distance: A cluster is split where it has a gap of more voxels than this.
-        max_foreground: Give up on a volume with more foreground voxels. Default: a tenth of it,
-            but at least 250,000 and at most 4 million.
+        max_foreground: Give up on a volume with more foreground voxels. Default: as many as memory
+            allows, and in a training's validation a tenth of the volume, or 1 to 4 million.
+        gray: The channels' mean, or their luminance, as published, which is mostly green.
+        contrast: If given, a voxel is foreground if it stands this many times the noise above the
+            local background in some channel, and `threshold` and `gray` are not used.
+        peak_share: With `contrast`, it also needs this share of the highest brightness nearby. That
+            leaves out the halos of bright neurons.
+        merge_distance: Linked instances are merged if their colors are closer than this in Luv.
+            That mends a neuron whose color wanders from one cluster into another.
     """
 
     tunable: ClassVar = {
         "threshold": Tunable((0.012, 0.016, 0.02, 0.03, 0.05, 0.08), infer="lowest"),
-        "ignore_brightness": Tunable((False, True)),
-        "adjacency": Tunable(("and", "or")),
-        "color_distance": Tunable((14.0, 30.0, 50.0, 80.0)),
-        "link_distance": Tunable((2.0, 5.0, 10.0, 20.0)),
-        "max_clusters": Tunable((3, 5, 10)),
+        **_TUNABLE_CLUSTERS,
     }
 
     def __init__(
@@ -71,6 +96,10 @@ class ColorClustering(Segmenter):
         max_clusters: int = 10,
         link_distance: float = 20.0,
         max_foreground: int | None = None,
+        gray: Gray = "mean",
+        contrast: float | None = None,
+        peak_share: float = 0.15,
+        merge_distance: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -87,21 +116,30 @@ class ColorClustering(Segmenter):
             ("peak", "space", "link"), (peak_distance, space_distance, link_distance)
         ):
             check_range(f"model.{name}_distance", value, 1)
+        check_range("model.merge_distance", merge_distance, 0)
+        check_range("model.peak_share", peak_share, 0, 1)
+        if contrast is not None:
+            check_range("model.contrast", contrast, 0.1)
+            if denoiser != "gaussian":
+                raise InputError("model.contrast needs the Gaussian denoiser. Set it to null.")
+            self.tunable = _TUNABLE_WITH_CONTRAST  # type: ignore[misc]
+        self.gray, self.contrast, self.peak_share = gray, contrast, peak_share
         self.denoiser, self.blur, self.noise = denoiser, blur, noise
         self.threshold, self.min_size, self.max_foreground = threshold, min_size, max_foreground
         self.peak_distance, self.ignore_brightness = peak_distance, ignore_brightness
         self.space_distance, self.color_distance = space_distance, color_distance
-        self.adjacency, self.max_clusters, self.link_distance = (
-            adjacency,
-            max_clusters,
-            link_distance,
-        )
+        self.adjacency, self.max_clusters = adjacency, max_clusters
+        self.link_distance, self.merge_distance = link_distance, merge_distance
 
     def loss(self, batch: Batch) -> None:
         return None
 
-    def infer(self, volume: Volume) -> Colors:
-        found = bright_voxels(volume, self._denoise, self.threshold, self.max_foreground)
+    def infer(self, volume: Volume) -> Colors | Contrasts:
+        if self.contrast is not None:
+            return contrasting_voxels(
+                volume, self.blur, self.contrast, self.peak_share, self.max_foreground
+            )
+        found = bright_voxels(volume, self._denoise, self.threshold, self.max_foreground, self.gray)
         return Colors(volume.shape, *found)
 
     def _denoise(self, image: np.ndarray) -> np.ndarray:
@@ -111,20 +149,33 @@ class ColorClustering(Segmenter):
 
         return np.stack([bm4d(channel, self.noise) for channel in image]).astype(np.float32)
 
-    def assemble(self, inferred: Colors) -> Instances:
-        bright = inferred.voxels[inferred.colors.mean(axis=1) > self.threshold]
+    def _is_foreground(self, inferred: Colors | Contrasts) -> np.ndarray:
+        if isinstance(inferred, Colors):
+            return to_gray(inferred.colors, self.gray, axis=1) > self.threshold
+        assert self.contrast is not None
+        return (inferred.contrast > self.contrast) & (inferred.peak_share > self.peak_share)
+
+    def assemble(self, inferred: Colors | Contrasts) -> Instances:
+        bright = inferred.voxels[self._is_foreground(inferred)]
         bodies = Bodies(inferred.shape, bright, self.min_size)
         if not len(bodies.voxels):
             return Instances.empty(inferred.shape)
-        supervoxel = bodies.watershed(bodies.peaks(self.peak_distance))
         colors = inferred.colors[np.searchsorted(inferred.voxels, bodies.voxels)]
-        means = np.stack([np.bincount(supervoxel, each) for each in colors.T], axis=1, dtype=float)
-        means /= (means.max(axis=1) if self.ignore_brightness else np.bincount(supervoxel))[:, None]
+        supervoxel = bodies.watershed(bodies.peaks(self.peak_distance))
+        luv = self._mean_colors(supervoxel, colors)
 
         near = near_pairs(bodies.points, supervoxel, self.space_distance)
-        matrix = adjacency_matrix(rgb2luv(means), near, self.color_distance, self.adjacency)
+        matrix = adjacency_matrix(luv, near, self.color_distance, self.adjacency)
         clusters = mixture_labels(matrix, self.max_clusters)
-        parts = split_by_distance(
-            clusters, near_pairs(bodies.points, supervoxel, self.link_distance)
-        )
+        linked = near_pairs(bodies.points, supervoxel, self.link_distance)
+        parts = split_by_distance(clusters, linked)
+        if self.merge_distance:
+            part_colors = self._mean_colors(parts[supervoxel], colors)
+            parts = merge_by_color(part_colors, parts[linked], self.merge_distance)[parts]
         return Instances.from_pairs(inferred.shape, parts[supervoxel], bodies.voxels)
+
+    def _mean_colors(self, labels: np.ndarray, colors: np.ndarray) -> np.ndarray:
+        """(labels, 3) in Luv, from each voxel's label and RGB color."""
+        means = np.stack([np.bincount(labels, each) for each in colors.T], axis=1, dtype=float)
+        means /= (means.max(axis=1) if self.ignore_brightness else np.bincount(labels))[:, None]
+        return rgb2luv(means)

@@ -7,24 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from fisbe_train import console
-from fisbe_train.errors import TooMuchForeground
 from fisbe_train.instances import find_sorted
 
+from .budget import FloodBudget
 from .flood import Flood, Moves, Point
 
 # From floods, a center for each, and their (B, Z, Y, X) logits there, to the new logits.
 Update = Callable[[list[Flood], list[Point], np.ndarray], np.ndarray]
 
-LEAST_CHANCE = 0.1  # a mask is kept down to this, so that the final threshold can be tuned
+LEAST_PROBABILITY = 0.1  # a mask is kept down to this, so that the final threshold can be tuned
 _MOVES_TO_JUDGE = 12
 
 
 @dataclass(frozen=True)
 class Segment:
-    """A finished flood: (N,) flat indices, and the chance of each."""
+    """A finished flood: (N,) flat indices, the probability of each, and its (C,) mean color."""
 
     voxels: np.ndarray
-    chances: np.ndarray
+    probabilities: np.ndarray
+    color: np.ndarray
 
 
 def fill_volume(
@@ -34,7 +35,8 @@ def fill_volume(
     update: Update,
     moves: Moves,
     batch_size: int,
-    most_voxels: int,
+    budget: FloodBudget,
+    overlap_moves: int | None = None,
 ) -> list[Segment]:
     """Flood from each seed in turn, unless an earlier segment holds it.
 
@@ -47,7 +49,9 @@ def fill_volume(
         update: The network.
         moves: How a field of view moves.
         batch_size: The most fields of view in a batch.
-        most_voxels: Give up if one flood, or all segments together, pass this.
+        budget: When to give up.
+        overlap_moves: The most moves in a row to voxels of earlier segments. Default: any number,
+            but a flood that makes mostly such moves is dropped.
     """
     waiting: dict[int, deque[int]] = {}
     for number, body in enumerate(bodies.tolist()):
@@ -73,23 +77,23 @@ def fill_volume(
                     del waiting[body]
             if not running:
                 return segments
-            _advance(list(running.values()), update, batch_size)
+            _advance(list(running.values()), update, batch_size, budget)
 
             for number, flood in list(running.items()):
-                if max(len(flood.cells) * moves.step**3 // 4, len(claimed)) > most_voxels:
-                    raise TooMuchForeground(
-                        f"Floods cover more than {most_voxels:,} voxels. If the model is trained, "
-                        "raise model.move_threshold, or model.max_foreground."
-                    )
-                settled[number] |= _retraces(flood, shape, claimed)
+                if overlap_moves is None:
+                    settled[number] |= _retraces(flood, shape, claimed)
+                else:
+                    _turn_back(flood, shape, claimed, overlap_moves)
                 if not flood.queue and not settled[number]:
                     settled[number] = True
-                    segment = Segment(*flood.chances(shape, LEAST_CHANCE))
-                    own = segment.voxels[segment.chances > 0.5]
+                    segment = Segment(*flood.probabilities(shape, LEAST_PROBABILITY), flood.color)
+                    own = segment.voxels[segment.probabilities > 0.5]
+                    new = np.sort(own[find_sorted(claimed, own) < 0])
                     # A flood that runs into a neuron that was found before would repeat it.
-                    if 2 * np.isin(own, claimed, kind="sort").sum() < len(own):
+                    if 2 * len(new) > len(own):
                         segments.append(segment)
-                        claimed = np.union1d(claimed, own)
+                        claimed = np.insert(claimed, np.searchsorted(claimed, new), new)
+                        budget.foreground.check(len(claimed))
                     settled |= np.isin(seeds, own)
                 if settled[number]:
                     del running[number]
@@ -108,7 +112,24 @@ def _retraces(flood: Flood, shape: tuple[int, ...], claimed: np.ndarray) -> bool
     return bool((find_sorted(claimed, centers) >= 0).mean() > 0.5)
 
 
-def _advance(floods: list[Flood], update: Update, batch_size: int) -> None:
+def _turn_back(flood: Flood, shape: tuple[int, ...], claimed: np.ndarray, most: int) -> None:
+    """Cancel the new moves that would be more than `most` in a row within earlier segments."""
+
+    def is_too_deep(center: Point) -> bool:
+        for _ in range(most + 1):
+            voxel = np.ravel_multi_index(center, shape)
+            at = np.searchsorted(claimed, voxel)
+            if center == flood.seed or at == len(claimed) or claimed[at] != voxel:
+                return False
+            center = flood.parents[center]
+        return True
+
+    for center in flood.take_new_moves():
+        if is_too_deep(center):
+            flood.queue.remove(center)
+
+
+def _advance(floods: list[Flood], update: Update, batch_size: int, budget: FloodBudget) -> None:
     """One batch. A flood's fields of view in it must not overlap."""
     owners, centers = [], []
     for flood in floods:
@@ -122,6 +143,7 @@ def _advance(floods: list[Flood], update: Update, batch_size: int) -> None:
                 flood.queue.remove(center)
         owners += [flood] * len(taken)
         centers += taken
+    budget.spend(len(centers))
     before = np.stack([flood.read(center) for flood, center in zip(owners, centers)])
     for flood, center, logits in zip(owners, centers, update(owners, centers, before)):
         flood.write(center, logits)

@@ -16,7 +16,7 @@ _BLOCK = 32
 
 @dataclass(frozen=True)
 class Moves:
-    """The field of view's side, its step, and the chance that a voxel needs to be moved to."""
+    """The field of view's side, its step, and the probability that a voxel needs to be moved to."""
 
     field: int
     step: int
@@ -51,8 +51,17 @@ class Flood:
         self.seed, self.moves, self.low, self.high = seed, moves, low, high
         self.queue = deque([seed])
         self.path: list[Point] = []  # the centers so far
+        self.parents: dict[Point, Point] = {}  # the center from which each was reached
+        self.color = np.zeros(1, np.float32)  # the mean over the centers so far
         self.cells = {(0, 0, 0)}  # one visit to each cell of the step's size
         self._blocks: dict[Point, np.ndarray] = {}
+        self._color_count = 0
+        self._new_moves: list[Point] = []
+
+    def add_color(self, at_center: np.ndarray) -> None:
+        """Take the (C,) color at one more center into `color`."""
+        self._color_count += 1
+        self.color = self.color + (at_center - self.color) / self._color_count
 
     def read(self, center: Point) -> np.ndarray:
         logits = np.full((self.moves.field,) * 3, logit(UNSEEN), np.float32)
@@ -77,17 +86,24 @@ class Flood:
             if cell not in self.cells and (self.low <= target).all() and (target < self.high).all():
                 self.cells.add(cell)
                 self.queue.append(tuple(target.tolist()))
+                self.parents[self.queue[-1]] = center
+                self._new_moves.append(self.queue[-1])
 
-    def chances(self, shape: tuple[int, ...], least: float) -> tuple[np.ndarray, np.ndarray]:
-        """The voxels of a volume with a chance above `least`, as flat indices, and the chances."""
-        voxels, chances = [], []
+    def take_new_moves(self) -> list[Point]:
+        """The centers that were queued since the last call."""
+        new, self._new_moves = self._new_moves, []
+        return new
+
+    def probabilities(self, shape: tuple[int, ...], least: float) -> tuple[np.ndarray, np.ndarray]:
+        """The flat indices of the voxels with a probability above `least`, and each one's."""
+        voxels, probabilities = [], []
         for key, block in self._blocks.items():
             mask = block > logit(least)
             points = np.argwhere(mask) + np.multiply(key, _BLOCK)
             inside = ((points >= 0) & (points < shape)).all(axis=1)
             voxels.append(np.ravel_multi_index(tuple(points[inside].T), shape))
-            chances.append(expit(block[mask][inside]))
-        return np.concatenate(voxels), np.concatenate(chances)
+            probabilities.append(expit(block[mask][inside]))
+        return np.concatenate(voxels), np.concatenate(probabilities)
 
     def _parts(self, center: Point) -> Iterator[tuple[Point, tuple[slice, ...], tuple[slice, ...]]]:
         """Each block under a field of view, and what they share, as seen from either."""

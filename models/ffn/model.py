@@ -1,7 +1,6 @@
 """The flood-filling network: training with a moving field of view, and seeded inference."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -12,21 +11,33 @@ from fisbe_train import console
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.inference.stitching import foreground_limit
 from fisbe_train.instances import Instances
 from fisbe_train.segmenter import Segmenter, Tunable
 from fisbe_train.shapes import Shape
 from fisbe_train.storage.images import RecentChunks
 
-from ..foreground import Bodies, bright_voxels, smooth
+from ..foreground import Gray
 from ..intensity import lift_dim
-from .filling import LEAST_CHANCE, Segment, Update, fill_volume
+from .agglomeration import agglomerate
+from .budget import FloodBudget
+from .filling import LEAST_PROBABILITY, Segment, Update, fill_volume
 from .flood import SEED, UNSEEN, Flood, Moves, Point
+from .inputs import (
+    FLOOD_COLOR_FEATURES,
+    center_color,
+    difference_from_center,
+    flood_color_features,
+    training_color,
+)
 from .network import MaskUpdater
+from .seeds import Seeds, seed_in_crop, seeds_by_contrast, seeds_by_intensity
 
-_SEED_BLUR = 1.0
-_SEED_DISTANCE = 5
 _CACHE_BYTES = 512 * 2**20
+_TUNABLE_WITH_CONTRAST = {
+    "mask_threshold": Tunable((0.25, 0.35, 0.45, 0.6)),
+    "merge_angle": Tunable((0.0, 8.0, 16.0, 24.0)),
+    "move_threshold": Tunable((0.6, 0.75), infer="each"),
+}
 
 
 @dataclass(frozen=True)
@@ -37,11 +48,7 @@ class _Example:
     target: torch.Tensor
     inside: torch.Tensor
     flood: Flood
-
-
-def _unit(colors: torch.Tensor) -> torch.Tensor:
-    """Along the channels. `functional.normalize` takes ten times as long there on a CPU."""
-    return colors * (colors.square().sum(dim=1, keepdim=True) + 1e-12).rsqrt()
+    color: torch.Tensor
 
 
 class FloodFilling(Segmenter):
@@ -55,21 +62,38 @@ class FloodFilling(Segmenter):
         log_gain: If above 0, the network sees log(1 + gain × image), which lifts dim neurons.
         relative_color: It also sees each voxel's color less that at the field of view's center.
         optimizer_name: SGD, as published, or Adam.
-        seed_threshold: Seeds lie in voxels whose smoothed mean over the channels is higher.
+        seed_threshold: Seeds lie in voxels whose gray is higher.
         seed_min_size: And in connected parts of those with more voxels than this.
-        move_threshold: The field of view moves to voxels whose chance is higher.
-        mask_threshold: A segment holds the voxels whose chance is higher.
+        move_threshold: The field of view moves to voxels whose probability is higher.
+        mask_threshold: A segment holds the voxels whose probability is higher.
         min_size: Segments of this many voxels or fewer are dropped.
         fields_at_once: The most fields of view in a batch, over a volume.
-        max_foreground: Give up on a volume with more foreground voxels. Default: a tenth of it,
-            but at least 250,000 and at most 4 million.
+        max_foreground: Give up on a volume with more foreground voxels. Default: as many as memory
+            allows, and in a training's validation a tenth of the volume, or 1 to 4 million.
+        input_gain: The factor on the network's input, but for the mask.
+        flood_color: The network also sees how each voxel compares with its flood's mean color.
+        initialization: PyTorch's default, or Glorot's, as published.
+        gradient_clip: Each entry of the gradient is clipped to this size. Default: not at all.
+        training_moves: A crop is left after this many fields of view. Default: when its flood ends.
+        training_floods: The floods that move in each step. Default: one for each crop of the batch.
+            A flood lasts for several steps, so fewer crops can feed them, and are quicker to cut.
+        seed_blur: The standard deviation of the Gaussian with which seeds are sought, in voxels.
+        seed_gray: The channels' mean, or their luminance, as published, which is mostly green.
+        seed_contrast: If given, seeds lie in voxels that stand this many times the noise above the
+            local background in some channel, and `seed_threshold` and `seed_gray` are not used.
+        overlap_moves: The most moves in a row to voxels of earlier segments. The authors allow 0.
+            Default: any number, but a flood that makes mostly such moves is dropped.
+        min_fields_at_once: Smaller batches are padded. On a CPU, PyTorch takes longer for one small
+            field of view than for two.
+        merge_angle: Segments that share voxels are joined if their colors are within so many
+            degrees. The authors join none.
     """
 
     tunable: ClassVar = {
         "mask_threshold": Tunable((0.3, 0.45, 0.6, 0.75)),
         "move_threshold": Tunable((0.6, 0.75, 0.9), infer="each"),
-        "seed_threshold": Tunable((0.012, 0.02, 0.05), infer="each"),
-        "seed_min_size": Tunable((200, 800), infer="each"),
+        "seed_threshold": Tunable((0.02, 0.05, 0.1, 0.15), infer="each"),
+        "seed_min_size": Tunable((200, 500, 800), infer="each"),
     }
 
     def __init__(
@@ -88,6 +112,18 @@ class FloodFilling(Segmenter):
         min_size: int = 100,
         fields_at_once: int = 32,
         max_foreground: int | None = None,
+        input_gain: float = 4.0,
+        flood_color: bool = False,
+        initialization: Literal["pytorch", "glorot"] = "pytorch",
+        gradient_clip: float | None = None,
+        training_moves: int | None = None,
+        training_floods: int | None = None,
+        seed_blur: float = 1.0,
+        seed_gray: Gray = "mean",
+        seed_contrast: float | None = None,
+        overlap_moves: int | None = None,
+        min_fields_at_once: int = 1,
+        merge_angle: float = 0.0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -98,15 +134,39 @@ class FloodFilling(Segmenter):
             check_range(f"model.{name}", count, 1, 512)
         check_range("model.log_gain", log_gain, 0)
         check_range("model.seed_threshold", seed_threshold, 0, 1)
-        check_range("model.move_threshold", move_threshold, LEAST_CHANCE, 0.99)
-        check_range("model.mask_threshold", mask_threshold, LEAST_CHANCE, 0.99)
+        check_range("model.move_threshold", move_threshold, LEAST_PROBABILITY, 0.99)
+        check_range("model.mask_threshold", mask_threshold, LEAST_PROBABILITY, 0.99)
+        check_range("model.min_fields_at_once", min_fields_at_once, 1, 512)
+        check_range("model.merge_angle", merge_angle, 0, 90)
+        check_range("model.input_gain", input_gain, 0.01)
+        check_range("model.seed_blur", seed_blur, 0, 2.5)
+        for name, setting, least in (
+            ("gradient_clip", gradient_clip, 1e-6),
+            ("training_moves", training_moves, 1),
+            ("training_floods", training_floods, 1),
+            ("seed_contrast", seed_contrast, 0.1),
+            ("overlap_moves", overlap_moves, 0),
+        ):
+            if setting is not None:
+                check_range(f"model.{name}", setting, least)
         self.field_of_view, self.step, self.fields_at_once = field_of_view, step, fields_at_once
         self.log_gain, self.relative_color = log_gain, relative_color
         self.optimizer_name, self.max_foreground = optimizer_name, max_foreground
         self.seed_threshold, self.seed_min_size = seed_threshold, seed_min_size
         self.move_threshold, self.mask_threshold = move_threshold, mask_threshold
-        self.min_size = min_size
-        self.network = MaskUpdater(self.channels * (1 + relative_color), width, depth)
+        self.min_size, self.min_fields_at_once = min_size, min_fields_at_once
+        self.input_gain, self.flood_color = input_gain, flood_color
+        self.gradient_clip, self.training_moves = gradient_clip, training_moves
+        self.seed_blur, self.seed_gray, self.seed_contrast = seed_blur, seed_gray, seed_contrast
+        self.training_floods, self.overlap_moves = training_floods, overlap_moves
+        self.merge_angle = merge_angle
+        if seed_contrast is not None:
+            self.tunable = _TUNABLE_WITH_CONTRAST  # type: ignore[misc]
+
+        inputs = self.channels * (1 + relative_color) + FLOOD_COLOR_FEATURES * flood_color
+        self.network = MaskUpdater(inputs, width, depth)
+        if initialization == "glorot":
+            self.network.initialize_glorot()
         self._examples: dict[int, _Example] = {}
 
     @property
@@ -124,25 +184,35 @@ class FloodFilling(Segmenter):
         kind = torch.optim.SGD if self.optimizer_name == "sgd" else torch.optim.Adam
         return kind(self.parameters(), self.learning_rate)
 
-    def forward(self, image: torch.Tensor, logits: torch.Tensor) -> torch.Tensor:
-        image = lift_dim(image, self.log_gain)
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.gradient_clip is not None:
+            torch.nn.utils.clip_grad_value_(self.parameters(), self.gradient_clip)
+
+    def forward(
+        self, image: torch.Tensor, logits: torch.Tensor, color: torch.Tensor | None = None
+    ) -> torch.Tensor:
+        """From (B, C, Z, Y, X), (B, Z, Y, X) logits and the floods' (B, C) colors to new logits."""
+        inputs = [lift_dim(image, self.log_gain)]
         if self.relative_color:
-            middle = slice(self.field_of_view // 2 - 1, self.field_of_view // 2 + 2)
-            own = image[..., middle, middle, middle].mean(dim=(2, 3, 4), keepdim=True)
-            image = torch.cat([image, (_unit(image) - _unit(own)).abs()], dim=1)
-        return self.network(4 * image, logits)
+            inputs.append(difference_from_center(inputs[0]))
+        if self.flood_color:
+            color = center_color(image).flatten(1) if color is None else color
+            inputs.append(flood_color_features(image, color, self.log_gain))
+        return self.network(self.input_gain * torch.cat(inputs, dim=1), logits)
 
     def loss(self, batch: Batch) -> torch.Tensor:
-        """One move in each of the batch's places. A place takes a new crop when its flood ends."""
-        for place in range(len(batch.image)):
-            if place not in self._examples or not self._examples[place].flood.queue:
-                self._examples[place] = self._start(batch, place)
+        """One move of each flood. Where a flood has ended, a new one starts in the batch."""
+        places = range(self.training_floods or len(batch.image))
+        for number, place in enumerate(filter(self._is_free, places)):
+            repeats, crop = divmod(number, len(batch.image))
+            self._examples[place] = self._start(batch, crop, at_center=not repeats)
         examples = list(self._examples.values())
         centers = [example.flood.queue.popleft() for example in examples]
         boxes = [self.moves.box(center) for center in centers]
         before = np.stack([each.flood.read(center) for each, center in zip(examples, centers)])
         image = torch.stack([each.image[:, *box] for each, box in zip(examples, boxes)])
-        logits = self(image, torch.from_numpy(before).to(self.device))
+        colors = torch.stack([each.color for each in examples])
+        logits = self(image, torch.from_numpy(before).to(self.device), colors)
         for example, center, after in zip(examples, centers, logits.detach().cpu().numpy()):
             example.flood.write(center, after)
 
@@ -152,13 +222,22 @@ class FloodFilling(Segmenter):
         soft = torch.where(target, SEED, UNSEEN)
         return functional.binary_cross_entropy_with_logits(logits, soft, inside.float())
 
-    def _start(self, batch: Batch, place: int) -> _Example:
-        labels, radius = batch.labels[place], self.field_of_view // 2
-        seed = tuple(side // 2 for side in labels.shape[1:])
+    def _is_free(self, place: int) -> bool:
+        if place not in self._examples:
+            return True
+        flood = self._examples[place].flood
+        return not flood.queue or len(flood.path) == self.training_moves
+
+    def _start(self, batch: Batch, crop: int, at_center: bool) -> _Example:
+        labels, radius = batch.labels[crop], self.field_of_view // 2
+        low, high = [radius] * 3, [side - radius for side in labels.shape[1:]]
+        seed = seed_in_crop(labels, low, high, at_center)
         neuron = labels[0][seed]
         target = (labels == neuron).any(dim=0) & (neuron > 0)
-        flood = Flood(seed, self.moves, [radius] * 3, [side - radius for side in labels.shape[1:]])
-        return _Example(batch.image[place], target, batch.inside[place], flood)
+        image = batch.image[crop]
+        color = training_color(image, target & (labels[1:] == 0).all(dim=0))
+        flood = Flood(seed, self.moves, low, high)
+        return _Example(image, target, batch.inside[crop], flood, color)
 
     def infer(self, volume: Volume) -> tuple[tuple[int, ...], list[Segment]]:
         cache, radius = RecentChunks(_CACHE_BYTES), self.field_of_view // 2
@@ -166,24 +245,48 @@ class FloodFilling(Segmenter):
         def update(floods: list[Flood], centers: list[Point], logits: np.ndarray) -> np.ndarray:
             corners = np.subtract(centers, radius).tolist()
             image = np.stack([volume.read(corner, logits.shape[1:], cache) for corner in corners])
-            inputs = (torch.from_numpy(each).to(self.device) for each in (image, logits))
-            return self(*inputs).cpu().numpy()
+            at_centers = center_color(torch.from_numpy(image)).flatten(1).numpy()
+            for flood, color in zip(floods, at_centers):
+                flood.add_color(color)
+            colors = np.stack([flood.color for flood in floods])
+            rows = np.arange(max(len(floods), self.min_fields_at_once)) % len(floods)
+            inputs = (
+                torch.from_numpy(each[rows]).to(self.device) for each in (image, logits, colors)
+            )
+            return self(*inputs)[: len(floods)].cpu().numpy()
 
         return self.fill(volume, update)
 
     def fill(self, volume: Volume, update: Update) -> tuple[tuple[int, ...], list[Segment]]:
         """Find the seeds, and flood from them with `update` in the network's place."""
-        shape, denoise = volume.shape, partial(smooth, sigma=_SEED_BLUR)
-        bright, _ = bright_voxels(volume, denoise, self.seed_threshold, self.max_foreground)
-        bodies = Bodies(shape, bright, self.seed_min_size)
-        peaks = bodies.peaks(_SEED_DISTANCE)
-        limit = foreground_limit(shape, self.max_foreground)
-        seeds = (bodies.voxels[peaks], bodies.body[peaks])
-        return shape, fill_volume(shape, *seeds, update, self.moves, self.fields_at_once, limit)
+        shape, operations = volume.shape, self.network.operations(self.field_of_view)
+        budget = FloodBudget(shape, self.max_foreground, self.step, operations, self.device)
+        seeds, bodies = self._find_seeds(volume)
+        segments = fill_volume(
+            shape,
+            seeds,
+            bodies,
+            update,
+            self.moves,
+            self.fields_at_once,
+            budget,
+            self.overlap_moves,
+        )
+        return shape, segments
+
+    def _find_seeds(self, volume: Volume) -> Seeds:
+        blur, min_size, most = self.seed_blur, self.seed_min_size, self.max_foreground
+        if self.seed_contrast is not None:
+            return seeds_by_contrast(volume, blur, self.seed_contrast, min_size, most)
+        return seeds_by_intensity(volume, blur, self.seed_gray, self.seed_threshold, min_size, most)
 
     def assemble(self, inferred: tuple[tuple[int, ...], list[Segment]]) -> Instances:
         shape, segments = inferred
-        masks = [each.voxels[each.chances > self.mask_threshold] for each in segments]
+        masks = [each.voxels[each.probabilities > self.mask_threshold] for each in segments]
+        if self.merge_angle and segments:
+            masks = agglomerate(
+                masks, np.stack([each.color for each in segments]), self.merge_angle
+            )
         kept = [mask for mask in masks if len(mask) > self.min_size]
         if dropped := len(masks) - len(kept):
             console.note(f"model.min_size drops {dropped} of {len(masks)} segments.")

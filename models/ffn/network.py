@@ -18,6 +18,17 @@ class MaskUpdater(nn.Module):
         self.rest = nn.ModuleList(module(width) for _ in range(depth - 1))
         self.last = nn.Conv3d(width, 1, 1)
 
+    def initialize_glorot(self) -> None:
+        """As TensorFlow does: Glorot's uniform weights, and no bias."""
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv3d) and layer.bias is not None:
+                nn.init.xavier_uniform_(layer.weight)
+                nn.init.zeros_(layer.bias)
+
+    def operations(self, side: int) -> int:
+        """The floating-point operations for one field of view."""
+        return 2 * side**3 * sum(weights.numel() for weights in self.parameters())
+
     def forward(self, image: torch.Tensor, mask: torch.Tensor) -> torch.Tensor:
         """(B, C, Z, Y, X) and (B, Z, Y, X) to (B, Z, Y, X) float32."""
         both = torch.cat([image, mask[:, None]], dim=1)

@@ -1,31 +1,76 @@
-"""Where a flood starts in training."""
+"""Where a flood starts: on a labeled neuron in training, and else at a peak of the image."""
+
+from functools import partial
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 
 from fisbe_train.data.centers import Centers
 from fisbe_train.data.index import SampleIndex
+from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import check_range
 
-_BIN_EDGES = (
-    0.01,
-    0.02,
-    0.03,
-    0.04,
-    0.05,
-    0.06,
-    0.075,
-    0.1,
-    0.2,
-    0.3,
-    0.4,
-    0.5,
-    0.6,
-    0.7,
-    0.8,
-    0.9,
-)
+from ..contrast import contrasting_voxels
+from ..foreground import Bodies, Gray, bright_voxels, smooth
+from .flood import Point
+
+_FINE_EDGES = (0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.075)
+_BIN_EDGES = (*_FINE_EDGES, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _MOST_VOXELS_COUNTED = 20_000
+_SEED_DISTANCE = 5
+_SEED_PEAK_SHARE = 0.4  # leaves out halos, and keeps a beaded neurite in one piece
+
+# (N,) flat indices, the best first, and (N,) the connected part of the foreground that each is in.
+Seeds = tuple[np.ndarray, np.ndarray]
+
+
+def seeds_by_intensity(
+    volume: Volume, blur: float, gray: Gray, threshold: float, min_size: int, most: int | None
+) -> Seeds:
+    """The maxima of the distance transform of the bright voxels, as published."""
+    bright, _ = bright_voxels(volume, partial(smooth, sigma=blur), threshold, most, gray)
+    bodies = Bodies(volume.shape, bright, min_size)
+    peaks = bodies.peaks(_SEED_DISTANCE)
+    return bodies.voxels[peaks], bodies.body[peaks]
+
+
+def seeds_by_contrast(
+    volume: Volume, blur: float, contrast: float, min_size: int, most: int | None
+) -> Seeds:
+    """The maxima of the brightness among the voxels that stand out from their background.
+
+    These lie on neurons. The distance transform also peaks in the halo between two of them.
+    """
+    found = contrasting_voxels(volume, blur, contrast, _SEED_PEAK_SHARE, most)
+    bodies = Bodies(volume.shape, found.voxels, min_size)
+    brightness = found.colors.max(axis=1)[np.searchsorted(found.voxels, bodies.voxels)]
+    peaks = bodies.peaks(_SEED_DISTANCE, brightness)
+    return bodies.voxels[peaks], bodies.body[peaks]
+
+
+def seed_in_crop(
+    labels: torch.Tensor, low: list[int], high: list[int], at_center: bool = True
+) -> Point:
+    """The center of (L, Z, Y, X) `labels`, or a random voxel of one neuron from `low` up to `high`.
+
+    The center is no seed if neurons overlap there, as after an `Overlay`: it would not say which
+    is meant. Each neuron in the box is then as likely as any other.
+    """
+    center = tuple(side // 2 for side in labels.shape[1:])
+    if at_center and not labels[1:, *center].any():
+        return center
+    box = labels[:2, *map(slice, low, high)].cpu()
+    alone = box[0] * (box[1:] == 0).all(dim=0)
+    neurons = alone[alone > 0].unique()
+    if not len(neurons):
+        return center
+    chosen = _choose((alone == _choose(neurons)).nonzero())
+    return tuple(at + start for at, start in zip(chosen.tolist(), low))
+
+
+def _choose(rows: torch.Tensor) -> torch.Tensor:
+    return rows[int(torch.randint(len(rows), ()))]
 
 
 class BalancedCenters(Centers):
@@ -36,11 +81,14 @@ class BalancedCenters(Centers):
 
     Args:
         radius: How far the neighborhood, a cube, reaches.
+        bin_edges: The shares between the bins. Default: 16 from 0.01 to 0.9, finer below 0.1.
     """
 
-    def __init__(self, radius: int = 16) -> None:
+    def __init__(self, radius: int = 16, bin_edges: list[float] | None = None) -> None:
         check_range("data.centers.radius", radius, 1)
-        self.radius = radius
+        for edge in bin_edges or ():
+            check_range("Each of data.centers.bin_edges", edge, 0, 1)
+        self.radius, self.bin_edges = radius, sorted(bin_edges or _BIN_EDGES)
         self._bins: dict[SampleIndex, list[np.ndarray]] = {}
 
     def draw(self, index: SampleIndex, rng: np.random.Generator) -> np.ndarray:
@@ -61,7 +109,7 @@ class BalancedCenters(Centers):
                 points(anchors), self.radius, p=np.inf, return_length=True
             )
             shares.append(counts * len(voxels) / len(some) / (2 * self.radius + 1) ** 3)
-        anchors, bins = index.anchors.voxels, np.digitize(np.concatenate(shares), _BIN_EDGES)
+        anchors, bins = index.anchors.voxels, np.digitize(np.concatenate(shares), self.bin_edges)
         single = ~np.isin(anchors, index.neurons.overlap_voxels())
         if single.any():
             anchors, bins = anchors[single], bins[single]

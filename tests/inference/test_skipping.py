@@ -8,7 +8,6 @@ from fisbe_train import Image, Tiling, connected_components, load_model, run_til
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.pooling import PooledVolume
 from fisbe_train.inference.occupancy import Occupancy
-from fisbe_train.models import screening
 from fisbe_train.models.screening import Screen
 from fisbe_train.models.unet import UNet
 
@@ -98,8 +97,7 @@ def test_pooling_equals_the_mean_of_each_cell(name, options, tmp_path):
 
 
 @torch.inference_mode()
-def test_a_trained_screen_keeps_the_neurons_and_can_be_turned_off(run, root, tmp_path, monkeypatch):
-    monkeypatch.setattr(screening, "_LEAST_STEPS", 50)  # it counts no step with frozen norms
+def test_a_trained_screen_keeps_the_neurons_and_can_be_turned_off(run, root, tmp_path):
     model = load_model(run / "checkpoints/last.ckpt")
     sample = Image(root / "completely/train/sim_completely_train_0.zarr")
     raw = np.random.default_rng(0).poisson(11, (3, 32, 72, 120)).astype(np.uint16)

@@ -83,9 +83,7 @@ def test_a_size_that_does_not_fit_is_refused_with_one_that_does():
         Tiling.of(UNet(width=1, depth=1), 2, 24)
 
 
-def test_the_foreground_has_a_limit_that_follows_the_volume():
-    limits = [Foreground((side,) * 3).most for side in (50, 200, 1000)]
-    assert limits == [250_000, 800_000, 4_000_000]
+def test_the_foreground_has_a_limit_over_all_tiles():
     found, mask = Foreground((4, 4, 8), most=100), torch.ones(4, 4, 4, dtype=torch.bool)
     found.add(Tile((0, 0, 0), (4, 4, 4), (4, 4, 4)), mask)
     with pytest.raises(TooMuchForeground, match="max_foreground"):

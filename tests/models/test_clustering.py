@@ -29,6 +29,12 @@ def test_color_parts_touching_neurons_and_distance_those_of_one_color(
     assert (scores["n_predictions"], scores["FM"]) == (count, merges)
 
 
+def test_parts_merge_if_they_are_linked_and_alike():
+    colors = np.array([[0.0, 0, 0], [10, 0, 0], [60, 0, 0], [0, 0, 0]])
+    labels = mixture.merge_by_color(colors, np.array([[0, 1], [1, 2]]), 20)
+    assert labels.tolist() == [0, 0, 1, 2]
+
+
 def test_no_foreground_gives_no_instances(tmp_path):
     assert len(ColorClustering(threshold=0.9).segment(tubes(tmp_path)[1])) == 0
 

@@ -7,12 +7,16 @@ from fisbe_train import Batch, Evaluation, Image
 from fisbe_train.data.catalog import find_samples
 from fisbe_train.data.index import SampleIndex, load_index
 from fisbe_train.errors import TooMuchForeground
+from fisbe_train.inference.budget import giving_up_early
 from fisbe_train.models.ffn import BalancedCenters, FloodFilling
+from fisbe_train.models.ffn.budget import FloodBudget
 from fisbe_train.models.ffn.filling import Segment, fill_volume
 from fisbe_train.models.ffn.flood import Flood, Moves
+from fisbe_train.models.ffn.inputs import flood_color_features
 from fisbe_train.models.ffn.oracle import perfect_update
+from fisbe_train.models.ffn.seeds import seed_in_crop
 
-from helpers import as_sets, instances
+from helpers import as_sets, instances, save
 
 MOVES = Moves(field=9, step=3, threshold=0.9)
 
@@ -32,7 +36,7 @@ def test_a_mask_starts_at_its_seed_and_reads_back_across_blocks():
     logits = np.random.default_rng(0).normal(size=(9, 9, 9)).astype(np.float32)
     flood.write(flood.seed, logits)
     assert np.array_equal(flood.read((33, 2, 61))[:7, :, 3:], logits[2:, :, :6])
-    voxels, _ = flood.chances((99, 99, 99), 0.5)
+    voxels, _ = flood.probabilities((99, 99, 99), 0.5)
     assert len(voxels) == (logits[:, 2:] > 0).sum()
 
 
@@ -53,17 +57,78 @@ def test_each_neuron_is_flooded_once_whole_and_through_overlaps(batch_size, bodi
         sizes.append(len(floods))
         return perfect_update(neurons)(floods, centers, before)
 
-    found = fill_volume(neurons.shape, seeds, np.array(bodies), update, MOVES, batch_size, 10**6)
+    budget = FloodBudget(neurons.shape, None, MOVES.step)
+    found = fill_volume(neurons.shape, seeds, np.array(bodies), update, MOVES, batch_size, budget)
     assert as_sets(np.sort(segment.voxels) for segment in found) == as_sets(neurons)
     assert min(2, batch_size) <= max(sizes) <= batch_size
 
 
-def test_a_network_that_floods_everything_is_stopped():
-    def update(floods, centers, before):
-        return np.full_like(before, 5)
+@pytest.mark.parametrize(("overlap_moves", "crosses"), [(0, False), (1, True)])
+def test_a_flood_makes_only_so_many_moves_within_an_earlier_segment(overlap_moves, crosses):
+    neurons = cross()
+    seeds = np.ravel_multi_index(([4, 4], [31, 4], [20, 31]), neurons.shape)
+    update, budget = perfect_update(neurons), FloodBudget(neurons.shape, None, MOVES.step)
+    found = fill_volume(neurons.shape, seeds, np.zeros(2), update, MOVES, 1, budget, overlap_moves)
+    assert len(found[0].voxels) == len(neurons[0])
+    assert (len(found[1].voxels) == len(neurons[1])) == crosses
 
-    with pytest.raises(TooMuchForeground):
-        fill_volume((500,) * 3, np.array([250 * 250_501]), np.array([0]), update, MOVES, 8, 1000)
+
+def flood_everything(model, tmp_path):
+    """The fields of view that it takes, and the error that stops it, if any."""
+    raw = np.zeros((3, 48, 48, 48), "u2")
+    raw[:, 20:30, 20:30, 20:30] = 1000
+    volume, fields = model.normalization(Image(save(tmp_path / "a.zarr", raw, "volumes/raw"))), []
+
+    def update(floods, centers, before):
+        fields.extend(centers)
+        from_center = np.abs(np.indices(before.shape[1:]) - 16).sum(axis=0)
+        return np.broadcast_to(9 - from_center / 10, before.shape)
+
+    try:
+        model.fill(volume, update)
+    except TooMuchForeground as error:
+        return len(fields), str(error)
+    return len(fields), None
+
+
+def test_a_training_on_a_cpu_gives_up_on_a_flood_of_the_full_network_after_few_fields(tmp_path):
+    with giving_up_early():
+        fields, error = flood_everything(FloodFilling(), tmp_path / "early")
+    assert fields < 100
+    assert "fields of view" in error
+    assert flood_everything(FloodFilling(), tmp_path / "late")[1] is None
+    fields, error = flood_everything(FloodFilling(max_foreground=9000), tmp_path / "set")
+    assert fields < 200
+    assert "max_foreground" in error
+
+
+def test_gradients_are_clipped_by_value():
+    model = FloodFilling(2, 1, gradient_clip=0.7)
+    model.network.last.weight.grad = torch.tensor([-5, 0.3]).reshape(1, 2, 1, 1, 1)
+    model.on_before_optimizer_step(model.optimizer())
+    assert model.network.last.weight.grad.flatten().tolist() == pytest.approx([-0.7, 0.3])
+
+
+def test_a_flood_keeps_its_color_when_it_strays_onto_another_neuron():
+    flood, red, green = Flood((0, 0, 0), MOVES, (0, 0, 0), (9, 9, 9)), *np.eye(3, dtype="f4")[:2]
+    for color in [red] * 9 + [green]:
+        flood.add_color(color)
+    image = torch.from_numpy(np.stack([red, green], axis=1)).reshape(1, 3, 1, 1, 2)
+    features = flood_color_features(image, torch.from_numpy(flood.color)[None], log_gain=0)
+    on_red, on_green = features.reshape(3, 2).T.tolist()
+    assert on_red == pytest.approx([0, 0, 0], abs=0.15)
+    assert on_green == pytest.approx([-0.8, 1, 2**0.5], abs=0.15)
+
+
+def test_a_training_flood_starts_beside_an_overlap_in_either_neuron():
+    labels = torch.zeros(2, 15, 15, 15, dtype=torch.int32)
+    labels[0, 7, 7, :] = 1
+    assert seed_in_crop(labels, [4] * 3, [11] * 3) == (7, 7, 7)
+    labels[0, 7, :, 7], labels[1, 7, 7, 7] = 2, 1
+    torch.manual_seed(0)
+    seeds = {seed_in_crop(labels, [4] * 3, [11] * 3) for _ in range(20)}
+    assert {tuple(labels[:, *seed].tolist()) for seed in seeds} == {(1, 0), (2, 0)}
+    assert 4 <= np.min(list(seeds)) <= np.max(list(seeds)) < 11
 
 
 def test_perfect_output_on_simulated_neurons(root):
@@ -75,22 +140,31 @@ def test_perfect_output_on_simulated_neurons(root):
     assert Evaluation(neurons, found).scores()["S"] >= 0.9
 
 
+def test_segments_join_if_they_share_voxels_and_color():
+    red, reddish, green = np.array([[1, 0, 0], [3, 0.5, 0], [0, 1, 0]])
+    spans = [(0, 100, red), (80, 200, reddish), (180, 300, green), (400, 500, red)]
+    segments = [Segment(np.arange(a, b), np.ones(b - a), color) for a, b, color in spans]
+    found = FloodFilling(1, 1, min_size=0, merge_angle=15).assemble(((9, 9, 9), segments))
+    assert found.sizes.tolist() == [200, 120, 100]
+
+
 def test_the_size_filter_says_what_it_drops(capsys):
-    segments = [Segment(np.arange(size), np.full(size, 0.7)) for size in (100, 101, 3)]
+    segments = [Segment(np.arange(size), np.full(size, 0.7), np.ones(3)) for size in (100, 101, 3)]
     assert FloodFilling(1, 1).assemble(((9, 9, 9), segments)).sizes.tolist() == [101]
     assert "drops 2 of 3 segments" in capsys.readouterr().err
 
 
-def test_training_follows_its_own_mask_and_then_takes_a_new_crop():
+@pytest.mark.parametrize(("moves", "masks"), [(None, [1, 6, 6, 1]), (2, [1, 6, 1, 6])])
+def test_training_follows_its_own_mask_and_then_takes_a_new_crop(moves, masks):
     """The image is the mask's logits, and the network hands them on."""
     labels = torch.zeros(1, 1, 15, 15, 15, dtype=torch.int32)
     labels[0, 0, 7, 7, :], labels[0, 0, 9, 7, :] = 1, 2
     image = torch.where(labels == 1, 1.0, -1.0) * float(logit(0.95))
     batch = Batch(image, labels, torch.ones(1, 15, 15, 15, dtype=torch.bool), torch.tensor([True]))
-    model, seen = FloodFilling(1, 1, field_of_view=9, step=3, channels=1), []
-    model.forward = lambda image, logits: seen.append(int((logits > 0).sum())) or image[:, 0]
+    model, seen = FloodFilling(1, 1, field_of_view=9, step=3, training_moves=moves, channels=1), []
+    model.forward = lambda image, logits, _: seen.append(int((logits > 0).sum())) or image[:, 0]
     losses = [model.loss(batch).item() for _ in range(4)]
-    assert seen == [1, 6, 6, 1]
+    assert seen == masks
     assert losses == pytest.approx([-0.95 * np.log(0.95) - 0.05 * np.log(0.05)] * 4, abs=1e-5)
 
 

@@ -3,12 +3,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from skimage.color import rgb2gray
 
 from fisbe_train import Image
 from fisbe_train.data.normalization import Normalization
-from fisbe_train.models.foreground import Bodies, bright_voxels, smooth
+from fisbe_train.models.foreground import Bodies, bright_voxels, smooth, to_gray
 
 from helpers import blobs, save
+
+
+def test_luminance_is_scikit_images_and_needs_three_channels():
+    colors = np.random.default_rng(0).random((5, 4, 3))
+    assert to_gray(colors, "luminance", axis=2) == pytest.approx(rgb2gray(colors))
+    assert to_gray(colors, "luminance", axis=1) == pytest.approx(colors.mean(axis=1))
 
 
 def bodies_of(mask, min_size=0):

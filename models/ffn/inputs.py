@@ -1,0 +1,58 @@
+"""What the network sees of a field of view, beside the image and the mask."""
+
+import torch
+
+from ..intensity import lift_dim
+
+FLOOD_COLOR_FEATURES = 3
+_EPSILON = 1e-12
+# How color and brightness wander along a neuron: the standard deviations of their logarithms.
+_COLOR_JITTER, _BRIGHTNESS_JITTER = 0.15, 0.45
+
+
+def center_color(image: torch.Tensor) -> torch.Tensor:
+    """(B, C, Z, Y, X) to (B, C, 1, 1, 1): the mean of the 3³ voxels at the center."""
+    middle = slice(image.shape[-1] // 2 - 1, image.shape[-1] // 2 + 2)
+    return image[..., middle, middle, middle].mean(dim=(2, 3, 4), keepdim=True)
+
+
+def difference_from_center(image: torch.Tensor) -> torch.Tensor:
+    """(B, C, Z, Y, X): each voxel's color less the center's, both scaled to unit length."""
+    return (_unit(image) - _unit(center_color(image))).abs()
+
+
+def flood_color_features(image: torch.Tensor, color: torch.Tensor, log_gain: float) -> torch.Tensor:
+    """(B, 3, Z, Y, X): how each voxel compares with the (B, C) color of its flood.
+
+    Unlike the center's color, that does not change when the field of view strays onto another
+    neuron, so the network can tell that it has.
+    """
+    color = color[..., None, None, None]
+    direction = _unit(color)
+    along = (image * direction).sum(dim=1, keepdim=True).clamp(min=0)
+    across = _length(image - along * direction)
+    features = {
+        "own_light": lift_dim(along, log_gain) - lift_dim(_length(color), log_gain),
+        "other_light": lift_dim(across, log_gain),
+        "color_distance": _length(_unit(image) - direction),
+    }
+    return torch.cat(list(features.values()), dim=1)
+
+
+def training_color(image: torch.Tensor, neuron: torch.Tensor) -> torch.Tensor:
+    """(C,) a flood's color in a (C, Z, Y, X) crop: the mean in the mask `neuron`, scaled at random.
+
+    In a volume, a flood has been to many places of its neuron, whose colors differ from this one's.
+    """
+    mean = (image * neuron).sum(dim=(1, 2, 3)) / neuron.sum().clamp(min=1)
+    jitter = _COLOR_JITTER * torch.randn(len(image)) + _BRIGHTNESS_JITTER * torch.randn(1)
+    return mean * jitter.exp().to(image.device)
+
+
+def _length(colors: torch.Tensor) -> torch.Tensor:
+    return colors.square().sum(dim=1, keepdim=True).sqrt()
+
+
+def _unit(colors: torch.Tensor) -> torch.Tensor:
+    """Along the channels. `functional.normalize` takes ten times as long there on a CPU."""
+    return colors * (colors.square().sum(dim=1, keepdim=True) + _EPSILON).rsqrt()
