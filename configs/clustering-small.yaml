@@ -2,6 +2,7 @@
 extends: clustering.yaml
 model:
   init_args:
+    normalization: {clip: auto, background: true}
     blur: 0.8
     contrast: 3
     peak_share: 0.15

@@ -2,6 +2,7 @@
 model:
   class_path: fisbe_train.models.ffn.FloodFilling
   init_args:
+    normalization: {clip: auto, background: true}
     width: 16
     depth: 3
     field_of_view: 13

@@ -5,7 +5,7 @@ model:
     backbone:
       class_path: fisbe_train.models.unet.UNet
       init_args: {width: 16, growth: 2, depth: 1, batch_norm: true, pad_in_training: true}
-    normalization: {mirror: true}
+    normalization: {clip: auto, background: true, mirror: true}
     freeze_norm: 0.5
     log_gain: 100
     learning_rate: 5.0e-3

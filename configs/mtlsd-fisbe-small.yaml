@@ -4,7 +4,7 @@ model:
   init_args:
     backbone:
       init_args: {pooling: [2]}
-    normalization: {percentile: null}
+    normalization: {percentile: null, clip: auto, background: true}
     log_gain: 100
     diagonals: true
     foreground_threshold: 0.9

@@ -5,6 +5,7 @@ model:
     backbone:
       class_path: fisbe_train.models.unet.UNet
       init_args: {width: 16, growth: 2, depth: 1, batch_norm: true, pad_in_training: true}
+    normalization: {clip: auto, background: true}
     head: pairwise
     log_gain: 50
     different_weight: 3

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -20,10 +20,25 @@ from fisbe_train.storage.discovery import find_files, is_folder, sample_name
 from fisbe_train.storage.files import existing
 
 
+def intensity(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def boolean(text: str) -> bool:
+    return bool(("false", "true").index(text.lower()))
+
+
+_NORMALIZATION: dict[str, tuple[Callable[[str], Any], str]] = {
+    "clip": (intensity, "the intensity that becomes 1, or auto"),
+    "percentile": (float, "or this percentile"),
+    "background": (boolean, "true takes each channel's black level off"),
+}
+
+
 def main(args: Sequence[str]) -> int:
     options = _parse(args)
     reading = Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
-    normalization = Normalization(options.clip, options.percentile)
+    normalization = Normalization(options.clip, options.percentile, background=options.background)
     folder = _folder(existing(options.path or options.root or default_root()), options.split_file)
     entries = sorted(folder.entries, key=lambda entry: (*SPLITS, None).index(entry.split))
     found = []
@@ -101,19 +116,23 @@ def _parse(args: Sequence[str]) -> Namespace:
         ("split_file", str, None, "a list of the samples by split"),
     ):
         add(f"--{name}", f"--data.{name}", type=kind, nargs=count, help=text)
-    for name, text in (("clip", "the intensity that becomes 1"), ("percentile", "or this one")):
-        add(f"--model.normalization.{name}", dest=name, type=float, metavar="N", help=text)
+    for name, (convert, text) in _NORMALIZATION.items():
+        add(f"--model.normalization.{name}", dest=name, type=convert, metavar="N", help=text)
     options = parser.parse_args(args)
 
-    settings: dict[str, Any] = {"model.normalization.clip": Normalization.clip}
+    settings: dict[str, Any] = {
+        "model.normalization.clip": Normalization.clip,
+        "model.normalization.background": Normalization.background,
+    }
     for config in options.config:
         for layer in config_layers(config):
             settings |= layer.flat
     for name, value in vars(options).items():
-        key = f"model.normalization.{name}" if name in ("clip", "percentile") else f"data.{name}"
+        key = f"model.normalization.{name}" if name in _NORMALIZATION else f"data.{name}"
         stored = settings.get(key)
         kinds = {
-            "clip": int | float,
+            "clip": str if stored == "auto" else int | float,
+            "background": bool,
             "percentile": int | float,
             "channels": list,
             "voxel_size": list,

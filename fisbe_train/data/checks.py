@@ -6,41 +6,81 @@ import numpy as np
 
 from fisbe_train import console
 from fisbe_train.data.histogram import Histogram
-from fisbe_train.data.normalization import Normalization
+from fisbe_train.data.levels import Levels
+from fisbe_train.data.normalization import Normalization, Volume
 from fisbe_train.storage.images import Image
 
 _MOST_CLIPPED = 0.25  # of the values that stand out from the background
 _LEAST_USED = 0.05  # of the range from 0 to 1
-_PERCENTILE = "Train with --model.normalization.percentile 99.99"
+_MOST_BLACK = 0.02  # of that range. In FISBe, a dim neuron is no brighter
+_LIT_SHARE = 0.1  # of the values. An offset in one channel of several lifts more than this
+_AUTOMATIC = "Train with --model.normalization.clip auto"
+_BACKGROUND = "Add --model.normalization.background true."
 
 
 def normalization_warning(
     image: Image, histogram: Histogram, normalization: Normalization
 ) -> str | None:
-    """Whether the normalization would saturate or flatten the image, and the cure."""
+    """Whether the normalization would spoil the image, and the cure."""
     lowest, highest = histogram.values[[0, -1]].tolist()
-    if lowest == highest:
+    if lowest == highest and not Levels.of(image).lowest < 0:
         return (
             f"{image.path} is blank: all its values are {lowest:g}. Check the key and --channels."
         )
-    ceiling = normalization.ceiling(image, histogram)
-    if normalization.percentile is None:
-        setting, cure = f"the clip at {ceiling:g}", f"{_PERCENTILE}, or set its .clip."
-    else:
+    volume = normalization(image, histogram)
+    return _scale_warning(volume, histogram, normalization) or _black_warning(volume, histogram)
+
+
+def _scale_warning(
+    volume: Volume, histogram: Histogram, normalization: Normalization
+) -> str | None:
+    image, ceiling = volume.image, volume.ceiling
+    if normalization.percentile is not None:
         setting = f"percentile {normalization.percentile:g}, which is {ceiling:g},"
         cure = "Raise model.normalization.percentile."
-    background = histogram.percentile(50)
-    signal = histogram.above(min(ceiling, 4 * background))
-    if (clipped := histogram.above(ceiling)) > _MOST_CLIPPED * signal:
+    elif normalization.clip != "auto":
+        setting, cure = f"the clip at {ceiling:g}", f"{_AUTOMATIC}, or give it an intensity."
+    else:
+        return None
+    black, highest = max(volume.black or [0]), float(histogram.values[-1])
+    background = histogram.percentile(50) - black
+    signal = histogram.above(black + min(ceiling, 4 * background))
+    if (clipped := histogram.above(black + ceiling)) > _MOST_CLIPPED * signal:
         return (
             f"{image.path}: {setting} would saturate {clipped / signal:.0%} of the values above "
             f"the background. They reach {highest:g}. {cure}"
         )
     possible = np.iinfo(image.dtype).max if image.dtype.kind in "ui" else np.inf
-    if highest < _LEAST_USED * ceiling or possible < ceiling / 4:
+    if highest - black < _LEAST_USED * ceiling or possible < ceiling / 4:
         return (
             f"{image.path}: {setting} would flatten it. Its {image.dtype} values reach only "
             f"{highest:.3g}. {cure}"
+        )
+    return None
+
+
+def _black_warning(volume: Volume, histogram: Histogram) -> str | None:
+    """Whether black lies so far from 0 that haze would pass for a neuron, or dim ones be cut off."""
+    image, tolerance = volume.image, _MOST_BLACK * volume.ceiling
+    is_near_zero = (
+        image.dtype.kind == "u" and histogram.above(tolerance) < _LIT_SHARE * histogram.size
+    )
+    if volume.black is not None or is_near_zero:
+        return None
+    levels = Levels.of(image)
+    if min(levels.black) < -tolerance:
+        return (
+            f"{image.path} has negative intensities, down to {levels.lowest:g}, which would be "
+            f"clipped to 0. {_BACKGROUND}"
+        )
+    # In electron microscopy nothing is black, and the brightest parts are not much brighter.
+    if (
+        tolerance < max(levels.black)
+        and histogram.percentile(50) - min(levels.black) < levels.bright / 4
+    ):
+        return (
+            f"{image.path}: its black level is {max(levels.black):g}, as from a camera's offset. "
+            f"A model would take that for a dim neuron. {_BACKGROUND}"
         )
     return None
 

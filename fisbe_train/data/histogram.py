@@ -38,9 +38,17 @@ class Histogram:
         chosen = np.random.default_rng(0).permutation(len(boxes))[:_SAMPLED_BOXES]
         return cls(**_count(image, [boxes[number] for number in chosen]))
 
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
     def percentile(self, percent: float) -> float:
-        wanted = self.counts.sum() * (percent / 100)
+        wanted = self.size * (percent / 100)
         return float(self.values[np.searchsorted(np.cumsum(self.counts), wanted)])
+
+    def up_to(self, value: float) -> "Histogram":
+        kept = self.values <= max(value, self.values[0])
+        return Histogram(self.values[kept], self.counts[kept])
 
     def above(self, value: float) -> int:
         return int(self.counts[self.values > value].sum())

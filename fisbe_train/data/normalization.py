@@ -3,12 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
+from typing import Literal
 
 import numpy as np
 
 from fisbe_train.data.histogram import Histogram
+from fisbe_train.data.levels import Levels
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.storage.images import ChunkCache, Image
+
+_HEADROOM = 1.5  # above the brighter neurites. On FISBe, that gives about the published 1500
 
 
 def read_mirrored(
@@ -30,11 +35,19 @@ def read_mirrored(
 
 @dataclass(frozen=True)
 class Volume:
-    """An image as a model sees it: clipped at `ceiling`, and scaled to the range 0 to 1."""
+    """An image as a model sees it, in the range 0 to 1.
+
+    Attributes:
+        image: In the microscope's counts.
+        ceiling: The counts above black that become 1. Brighter voxels are clipped.
+        mirror: Whether it goes on as its mirror image beyond its ends.
+        black: For each channel, the counts that become 0. Default: 0.
+    """
 
     image: Image
     ceiling: float
     mirror: bool = False
+    black: tuple[float, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,40 +61,73 @@ class Volume:
         values = (
             read_mirrored(read, corner, shape, self.shape) if self.mirror else read(corner, shape)
         )
+        if self.black is not None:
+            values -= np.array(self.black, np.float32)[:, None, None, None]
+            if min(self.black) < 0 and not self.mirror:
+                self._blacken_outside(values, corner)
         values *= np.float32(1 / self.ceiling)
         return np.clip(values, 0, 1, out=values)
+
+    def _blacken_outside(self, values: np.ndarray, corner: Sequence[int]) -> None:
+        for axis, (start, side) in enumerate(zip(corner, self.shape), 1):
+            along = np.moveaxis(values, axis, 0)
+            along[: max(0, -start)] = along[max(0, side - start) :] = 0
 
 
 @dataclass
 class Normalization:
-    """Which intensity becomes 1.
+    """Which intensities become 0 and 1.
 
     Args:
-        clip: A fixed intensity. 1500 suits FISBe, and saturates most other microscopes.
+        clip: The intensity that becomes 1. 1500 suits FISBe, and saturates most other microscopes.
+            With `auto`, it follows the brightness of each image's neurites.
         percentile: If given, this percentile of each image is used instead, such as 99.99.
         mirror: Beyond its ends, an image goes on as its mirror image, not as 0. A step up from 0
             looks like a dim neuron, or like a membrane.
+        background: Take each channel's own black level off, such as a camera's offset.
     """
 
-    clip: float = 1500.0
+    clip: float | Literal["auto"] = 1500.0
     percentile: float | None = None
     mirror: bool = False
+    background: bool = False
 
     def __post_init__(self) -> None:
-        if not self.clip > 0:
-            raise InputError(f"normalization.clip is {self.clip}. Give a positive intensity.")
+        if self.clip != "auto" and not (isinstance(self.clip, Real) and self.clip > 0):
+            raise InputError(
+                f"normalization.clip is {self.clip}. Give a positive intensity, or auto."
+            )
         if self.percentile is not None:
             check_range("normalization.percentile", self.percentile, 1, 100)
 
-    def __call__(self, image: Image) -> Volume:
-        return Volume(image, self.ceiling(image), self.mirror)
+    def __call__(self, image: Image, histogram: Histogram | None = None) -> Volume:
+        """The normalized `image`. Its `histogram`, if at hand, spares a reading."""
+        if self.is_fixed:
+            return Volume(image, float(self.clip), self.mirror)
+        levels = Levels.of(image)
+        black = levels.black if self.background else None
+        if self.percentile is not None:
+            ceiling = self._percentile(image, histogram or Histogram.of(image), levels)
+        elif self.clip == "auto":
+            ceiling = _HEADROOM * levels.bright + (0 if self.background else max(levels.black))
+        else:
+            ceiling = self.clip
+        return Volume(image, ceiling if ceiling > 0 else 1.0, self.mirror, black)  # or it is blank
 
-    def ceiling(self, image: Image, histogram: Histogram | None = None) -> float:
-        if self.percentile is None:
-            return self.clip
-        if value := (histogram or Histogram.of(image)).percentile(self.percentile):
-            return value
-        raise InputError(
-            f"{image.path}: percentile {self.percentile} of the image is 0. "
-            "Raise model.normalization.percentile."
-        )
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it treats every image alike."""
+        return self.clip != "auto" and self.percentile is None and not self.background
+
+    def _percentile(self, image: Image, histogram: Histogram, levels: Levels) -> float:
+        assert self.percentile is not None
+        value = histogram.percentile(self.percentile)
+        if value > levels.plausible:
+            value = histogram.up_to(levels.plausible).percentile(self.percentile)
+        value -= min(levels.black) if self.background else 0
+        if value <= 0:
+            raise InputError(
+                f"{image.path}: percentile {self.percentile} of the image is black. "
+                "Raise model.normalization.percentile."
+            )
+        return value

@@ -61,15 +61,20 @@ class PooledVolume:
         if values.dtype != np.uint16:
             values = values.astype(np.float32)
         sums = np.zeros((len(values), *-(-(high - low) // self.side)), np.float32)
-        _add_cells(np.ascontiguousarray(values), np.float32(self.volume.ceiling), self.side, sums)
+        black = np.array(self.volume.black or [0] * len(values), np.float32)
+        ceiling = np.float32(self.volume.ceiling)
+        _add_cells(np.ascontiguousarray(values), black, ceiling, self.side, sums)
         return (sums / np.float32(self.volume.ceiling * self.side**3)).astype(np.float16)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _add_cells(values: np.ndarray, ceiling: np.float32, side: int, sums: np.ndarray) -> None:
+def _add_cells(
+    values: np.ndarray, black: np.ndarray, ceiling: np.float32, side: int, sums: np.ndarray
+) -> None:
     channels, depth, height, width = values.shape
     row = np.empty(width, np.float32)
     for channel in range(channels):
+        floor = black[channel]
         for cell_z in range(sums.shape[1]):
             for cell_y in range(sums.shape[2]):
                 row[:] = 0
@@ -77,6 +82,6 @@ def _add_cells(values: np.ndarray, ceiling: np.float32, side: int, sums: np.ndar
                     for y in range(cell_y * side, min(height, cell_y * side + side)):
                         line = values[channel, z, y]
                         for x in range(width):
-                            row[x] += min(max(np.float32(line[x]), np.float32(0)), ceiling)
+                            row[x] += min(max(np.float32(line[x]) - floor, np.float32(0)), ceiling)
                 for x in range(width):
                     sums[channel, cell_z, cell_y, x // side] += row[x]
