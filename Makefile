@@ -28,11 +28,12 @@ test: install
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	sed -nE 's/^    "([a-z0-9-]+)(\[.*\])?>=([0-9.]+)",.*/\1==\3/p' pyproject.toml >.venv-oldest/oldest.txt
+	sed -nE 's/^    "([a-z0-9-]+)(\[.*\])?>=([0-9.]+)[,"].*/\1==\3/p' pyproject.toml >.venv-oldest/oldest.txt
 	.venv-oldest/bin/python -m pip install --constraint .venv-oldest/oldest.txt --editable ".[dev]"
 	.venv-oldest/bin/python -m pytest
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy fisbe_train models callbacks

@@ -10,9 +10,9 @@ from typing import get_args
 from fisbe_train.data.catalog import find_samples
 from fisbe_train.data.index import load_index
 from fisbe_train.models.ppp.assembly import Cover, assemble
-from fisbe_train.models.ppp.oracle import perfect_patches
 
 from common import conclude, describe, score
+from oracles.ppp import perfect_patches
 
 
 def main() -> None:

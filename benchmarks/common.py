@@ -12,7 +12,7 @@ from typing import Any
 
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.index import load_index
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.scoring import Evaluation, pooled_scores
 
 

@@ -23,19 +23,19 @@ from torch import nn
 from fisbe_train import Image, Tunable
 from fisbe_train.data.catalog import Sample, find_samples
 from fisbe_train.data.normalization import Normalization
-from fisbe_train.judge import Judge
 from fisbe_train.metrics.extras import Extras
-from fisbe_train.metrics.goal import Goal
+from fisbe_train.metrics.monitor import Monitor
 from fisbe_train.models.affinities import Affinities
-from fisbe_train.models.affinities.oracle import PerfectAffinities
 from fisbe_train.models.affinities.targets import shifted
-from fisbe_train.models.unet import center
-from fisbe_train.tuning import Tuner
+from fisbe_train.models.common.unet import center
+from fisbe_train.training.evaluator import Evaluator
+from fisbe_train.training.tuner import Tuner
 
 from common import conclude
+from oracles.affinities import PerfectAffinities
 
 MARGIN = 8
-JUDGE = Judge(extras=Extras(["voi"]))
+EVALUATOR = Evaluator(extras=Extras(["voi"]))
 
 
 class SmoothedImage(Affinities):
@@ -65,7 +65,7 @@ class SmoothedImage(Affinities):
 
 
 def voi(model: Affinities, sample: Sample, image: Image) -> dict[str, Any]:
-    return JUDGE(sample, model.segment(image)).scores()
+    return EVALUATOR(sample, model.segment(image)).scores()
 
 
 def perfect(sample: Sample) -> dict[str, bool]:
@@ -90,7 +90,7 @@ def main() -> None:
 
     model = SmoothedImage()
     with tempfile.TemporaryDirectory() as scratch, torch.inference_mode():
-        best = Tuner(model, val, JUDGE, Goal("voi_sum"), Path(scratch)).search(rounds=2)
+        best = Tuner(model, val, EVALUATOR, Monitor("voi_sum"), Path(scratch)).search(rounds=2)
     scores = voi(model, test, test.image)
     listed = ", ".join(f"{key} {scores[key]:.3f}" for key in ("voi_split", "voi_merge", "voi_sum"))
     print(f"the smoothed image, {best.settings}: val {best.scores['voi_sum']:.3f}; test {listed}")

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.storage.containers import GROUND_TRUTH, PREDICTION, open_array
 from fisbe_train.storage.labels import read_instances
 from fisbe_train.storage.writing import write_prediction

@@ -9,10 +9,10 @@ from pathlib import Path
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.catalog import Sample, find_samples
 from fisbe_train.data.index import load_index
-from fisbe_train.instances import Instances
-from fisbe_train.models.ffn.oracle import perfect_update
+from fisbe_train.geometry.instances import Instances
 
 from common import conclude, describe, score
+from oracles.ffn import perfect_update
 
 
 def main() -> None:

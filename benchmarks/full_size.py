@@ -19,7 +19,7 @@ from torch.nn import functional
 
 from fisbe_train import Image, Segmenter, load_model
 from fisbe_train.data.catalog import Sample, find_samples
-from fisbe_train.devices import autocast, best_precision, keep_freed_memory
+from fisbe_train.training.devices import autocast, best_precision, keep_freed_memory
 
 from common import command, conclude, describe, score
 

@@ -16,7 +16,7 @@ from torch import nn
 
 from fisbe_train import load_model
 from fisbe_train.data.catalog import find_samples
-from fisbe_train.devices import autocast, best_precision
+from fisbe_train.training.devices import autocast, best_precision
 
 from common import describe, score
 

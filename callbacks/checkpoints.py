@@ -10,8 +10,8 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 
 from fisbe_train import console
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.metrics.goal import Goal
-from fisbe_train.metrics.tally import LOWER_IS_BETTER
+from fisbe_train.metrics.counts import LOWER_IS_BETTER
+from fisbe_train.metrics.monitor import Monitor
 from fisbe_train.reports.tables import print_scores
 from fisbe_train.training.signals import StopOnSignal, has_stepped
 
@@ -65,9 +65,9 @@ class BestCheckpoint(ModelCheckpoint):
         for state in states.values():
             if state.get("monitor") == self.monitor and state.get("current_score") is not None:
                 return float(state["current_score"])
-        sets, goal = VolumeValidation.scores_in(states), Goal.of(self.monitor)
-        if sets and str(goal) == self.monitor:
-            return goal.value(sets)
+        sets, monitor = VolumeValidation.scores_in(states), Monitor.of(self.monitor)
+        if sets and str(monitor) == self.monitor:
+            return monitor.value(sets)
         raise InputError(
             f"{path} has no {self.monitor} to compare with. Keep best_checkpoint.monitor as it "
             "was, or go on in a new --out with --ckpt_path."

@@ -7,7 +7,7 @@ from lightning import LightningModule, Trainer
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
-from fisbe_train.segmenter import Prediction
+from fisbe_train.training.segmenter import Prediction
 
 from .samples import SampleCallback
 

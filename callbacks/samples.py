@@ -6,8 +6,8 @@ from lightning import Callback, LightningModule, Trainer
 
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances
-from fisbe_train.segmenter import Prediction
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.training.segmenter import Prediction
 
 
 class SampleCallback(Callback):

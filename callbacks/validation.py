@@ -11,14 +11,14 @@ from torch import distributed
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
-from fisbe_train.judge import Judge
+from fisbe_train.metrics.counts import GIVEN_UP, HEADLINE, SETS, keys_of
 from fisbe_train.metrics.display import format_score
 from fisbe_train.metrics.extras import Extras, Metric, Unit
 from fisbe_train.metrics.scoring import Rules
-from fisbe_train.metrics.tally import GIVEN_UP, HEADLINE, SETS, keys_of
 from fisbe_train.metrics.torch_metric import FisbeScores
 from fisbe_train.reports.results import Results
-from fisbe_train.segmenter import Prediction
+from fisbe_train.training.evaluator import Evaluator
+from fisbe_train.training.segmenter import Prediction
 from fisbe_train.training.signals import StopOnSignal
 from fisbe_train.training.tracking import PICTURES, SAMPLES, trackers
 
@@ -48,7 +48,9 @@ class VolumeValidation(SampleCallback):
         skeleton_unit: Unit = "um",
     ) -> None:
         self.rules, self.pictures = Rules(min_size), pictures
-        self.judge = Judge(self.rules, Extras(metrics or (), skeletons, skeleton_unit, min_size))
+        self.evaluator = Evaluator(
+            self.rules, Extras(metrics or (), skeletons, skeleton_unit, min_size)
+        )
         self.metric = FisbeScores(self.rules)
         self.results = Results(self.rules)
         self._names: list[str] = []
@@ -86,7 +88,7 @@ class VolumeValidation(SampleCallback):
         self.on_validation_batch_start(*args)
 
     def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:
-        evaluation = self.judge(sample, prediction.instances)
+        evaluation = self.evaluator(sample, prediction.instances)
         self.metric.update(evaluation)
         for_wandb = bool(trackers(trainer)) and len(self._names) <= self.pictures
         draw = for_wandb or trainer.state.fn != "fit"

@@ -5,8 +5,8 @@ from pathlib import Path
 from lightning import LightningModule, Trainer
 
 from fisbe_train.data.catalog import Sample
-from fisbe_train.segmenter import Prediction
 from fisbe_train.storage.writing import write_prediction
+from fisbe_train.training.segmenter import Prediction
 
 from .samples import SampleCallback
 

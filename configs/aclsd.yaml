@@ -4,7 +4,7 @@ model:
   init_args:
     descriptors: auto-context
     second_backbone:
-      class_path: fisbe_train.models.unet.UNet
+      class_path: fisbe_train.models.common.UNet
       init_args: {width: 12, growth: 6, pooling: [2, 2, 3]}
     second_trim: 2
     first_stage: 0.5714

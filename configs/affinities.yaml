@@ -4,7 +4,7 @@ model:
   class_path: fisbe_train.models.affinities.Affinities
   init_args:
     backbone:
-      class_path: fisbe_train.models.unet.UNet
+      class_path: fisbe_train.models.common.UNet
       init_args: {width: 12, growth: 6, pooling: [2, 2, 3]}
     normalization: {percentile: 99.99}
     learning_rate: 5.0e-5

@@ -3,7 +3,7 @@ model:
   class_path: fisbe_train.models.ppp.PatchPerPix
   init_args:
     backbone:
-      class_path: fisbe_train.models.unet.UNet
+      class_path: fisbe_train.models.common.UNet
       init_args: {width: 16, growth: 2, depth: 1, batch_norm: true, pad_in_training: true}
     normalization: {clip: auto, background: true}
     head: pairwise

@@ -4,7 +4,7 @@ model:
   class_path: fisbe_train.models.ppp.PatchPerPix
   init_args:
     backbone:
-      class_path: fisbe_train.models.unet.UNet
+      class_path: fisbe_train.models.common.UNet
       init_args: {width: 20, growth: 3, depth: 3, narrowing: 1.2, init: fan_out}
     head_init: unbiased
     patch_size: 7

@@ -1,20 +1,37 @@
 """Train, run and score neuron instance segmentation on the FISBe benchmark."""
 
 import importlib
+import sys
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fisbe_train.aliases import MovedModules
+
 __version__ = "0.1.0"
 
-# `models`, `callbacks` and `configs` install into this package, but lie beside it in a clone.
-# Python started in a clone finds the clone's copy first, so let that copy see its siblings.
-_clone = Path(__file__).resolve().parent.parent
-if (_clone / "pyproject.toml").is_file() and (_clone / "models" / "ppp").is_dir():
-    __path__.append(str(_clone))
+_CLONE = Path(__file__).resolve().parent.parent
+
+
+class _FoldersBesideTheCore(MetaPathFinder):
+    """`models`, `callbacks` and `configs` install into this package, but lie beside it in a clone.
+
+    Only these three are found there. A config may name anything in `fisbe_train` without --allow.
+    """
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name in (f"{__name__}.{folder}" for folder in ("models", "callbacks", "configs")):
+            return PathFinder.find_spec(name, [str(_CLONE)])
+        return None
+
+
+if (_CLONE / "pyproject.toml").is_file() and (_CLONE / "models" / "ppp").is_dir():
+    sys.meta_path.insert(0, _FoldersBesideTheCore())
+sys.meta_path.insert(0, MovedModules())
 
 if TYPE_CHECKING:
-    from fisbe_train.checkpoints import load_model
-    from fisbe_train.components import connected_components
+    from fisbe_train.config.loading import load_model
     from fisbe_train.data.augmentations import Augmentation
     from fisbe_train.data.batch import Batch
     from fisbe_train.data.module import FisbeData
@@ -23,15 +40,16 @@ if TYPE_CHECKING:
     from fisbe_train.errors import InputError
     from fisbe_train.evaluation.evalinstseg import evaluate_file, evaluate_volume
     from fisbe_train.evaluation.files import evaluate
+    from fisbe_train.geometry.components import connected_components
+    from fisbe_train.geometry.instances import Instances
     from fisbe_train.inference.tiling import Tiling, run_tiled
-    from fisbe_train.instances import Instances
     from fisbe_train.metrics.scoring import Evaluation, Rules, pooled_scores
     from fisbe_train.metrics.torch_metric import FisbeScores
     from fisbe_train.reports.results import Results
-    from fisbe_train.segmenter import Segmenter, Tunable
     from fisbe_train.storage.images import Image
     from fisbe_train.storage.writing import write_prediction
     from fisbe_train.training.dry_run import RunCost
+    from fisbe_train.training.segmenter import Segmenter, Tunable
     from fisbe_train.workflows.fitting import Run, dry_run, fit
     from fisbe_train.workflows.predicting import Predictions, predict
     from fisbe_train.workflows.scoring import test, validate
@@ -47,7 +65,7 @@ _PUBLIC = {
     "FisbeScores": "metrics.torch_metric",
     "Image": "storage.images",
     "InputError": "errors",
-    "Instances": "instances",
+    "Instances": "geometry.instances",
     "MonaiTransform": "data.monai_transforms",
     "Normalization": "data.normalization",
     "Predictions": "workflows.predicting",
@@ -55,19 +73,19 @@ _PUBLIC = {
     "Rules": "metrics.scoring",
     "Run": "workflows.fitting",
     "RunCost": "training.dry_run",
-    "Segmenter": "segmenter",
+    "Segmenter": "training.segmenter",
     "Sweep": "workflows.sweeping",
     "Tiling": "inference.tiling",
-    "Tunable": "segmenter",
+    "Tunable": "training.segmenter",
     "Tuning": "workflows.tuning",
     "Volume": "data.normalization",
-    "connected_components": "components",
+    "connected_components": "geometry.components",
     "dry_run": "workflows.fitting",
     "evaluate": "evaluation.files",
     "evaluate_file": "evaluation.evalinstseg",
     "evaluate_volume": "evaluation.evalinstseg",
     "fit": "workflows.fitting",
-    "load_model": "checkpoints",
+    "load_model": "config.loading",
     "pooled_scores": "metrics.scoring",
     "predict": "workflows.predicting",
     "run_tiled": "inference.tiling",

@@ -23,6 +23,11 @@ def share_cores(processes: int) -> None:
     _sharers = max(1, processes)
 
 
+def local_processes() -> int:
+    """The processes of this job that share the machine."""
+    return _sharers
+
+
 def usable_cores() -> int:
     """The cores that this process may use, which on a cluster are fewer than the machine's."""
     machine = os.cpu_count() or 1

@@ -11,7 +11,7 @@ import tifffile
 import zarr
 from scipy import ndimage
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 
 TINY = [
     *("--config", "ppp-small.yaml", "--trainer.accelerator", "cpu"),

@@ -12,7 +12,7 @@ import zarr
 from torch.nn import functional
 
 from fisbe_train.cli import main
-from fisbe_train.models import screening
+from fisbe_train.models.common import coarse_mask
 from fisbe_train.models.ppp import PatchPerPix
 
 from helpers import logged
@@ -64,7 +64,7 @@ def tiny(tmp_path_factory):
 def command(*args):
     """The exit status, and the dtypes in which convolutions ran on the device."""
     pretend_gpu.convolutions.clear()
-    with mock.patch.object(screening, "_LEAST_STEPS", 0):  # so that the screen runs too
+    with mock.patch.object(coarse_mask, "_LEAST_STEPS", 0):  # so that the coarse mask runs too
         return main(list(args)), set(pretend_gpu.convolutions)
 
 

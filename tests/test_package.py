@@ -16,7 +16,7 @@ def test_the_core_imports_neither_models_nor_callbacks():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom)
     }
-    assert "fisbe_train.instances" in imported
+    assert "fisbe_train.geometry.instances" in imported
     assert not [name for name in imported if name.split(".")[1:2] in (["models"], ["callbacks"])]
 
 

@@ -16,8 +16,8 @@ import fisbe_train
 from fisbe_train import Evaluation, FisbeData, Image, InputError, Instances, Rules
 from fisbe_train.callbacks.checkpoints import BestCheckpoint
 from fisbe_train.callbacks.validation import VolumeValidation
+from fisbe_train.models.common.unet import UNet
 from fisbe_train.models.linker import Linker
-from fisbe_train.models.unet import UNet
 
 from helpers import as_sets, blobs, metrics_in, numbered
 

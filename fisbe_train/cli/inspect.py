@@ -10,9 +10,9 @@ from typing import Any
 from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
 from fisbe_train.config.layers import config_layers
-from fisbe_train.data.catalog import Reading, no_samples_message
-from fisbe_train.data.folder import DataFolder, Entry, default_root, repeat_message, some
-from fisbe_train.data.inspection import Inspection
+from fisbe_train.data.catalog import Reading
+from fisbe_train.data.folder import DataFolder, Entry, default_root, some
+from fisbe_train.data.inspection import Inspection, problems_across
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.splits import SPLITS, SUBSETS
 from fisbe_train.errors import InputError
@@ -50,7 +50,7 @@ def main(args: Sequence[str]) -> int:
             console.say(f"  {title:8}{fact}")
 
     warnings = [*folder.warnings, *(text for each in found for text in each.warnings)]
-    problems = [text for each in found for text in each.problems] + _across(folder, found)
+    problems = [text for each in found for text in each.problems] + problems_across(folder, found)
     wanted = options.model_channels
     other = [each.entry.name for each in found if each.image and each.image.channels != wanted]
     if wanted and other and not options.channels:
@@ -73,30 +73,6 @@ def _folder(path: Path, split_file: str | None) -> DataFolder:
     if is_folder(path):
         return DataFolder.of(path, split_file)
     return DataFolder(path, [Entry(sample_name(path), files[0], False, None)])
-
-
-def _across(folder: DataFolder, found: list[Inspection]) -> list[str]:
-    """The problems that no sample has by itself."""
-    pairs = folder.repeats()
-    first: dict[str, Entry] = {}
-    by_channels: dict[int, list[str]] = {}
-    for each in found:
-        if each.image:
-            by_channels.setdefault(each.image.channels, []).append(each.entry.name)
-        if each.digest and each.entry.split:
-            other = first.setdefault(each.digest, each.entry)
-            is_new = not {(other, each.entry), (each.entry, other)} & set(pairs)
-            if other.split != each.entry.split and is_new:
-                pairs.append((other, each.entry))
-    problems = [repeat_message(*pair) for pair in pairs]
-    if len(by_channels) > 1:
-        groups = "; ".join(f"{count} in {some(names)}" for count, names in by_channels.items())
-        problems.append(f"The numbers of channels differ: {groups}. Set --channels.")
-    if splits := {entry.split for entry in folder.entries} - {None}:
-        lacking = [split for split in ("train", "val") if split not in splits]
-        if len(lacking) == 1:  # a test split alone is of use
-            problems.append(no_samples_message(folder.root, lacking[0]))
-    return problems
 
 
 def _parse(args: Sequence[str]) -> Namespace:

@@ -3,15 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
-from fisbe_train.data.simulator import simulate
-from fisbe_train.data.splits import SPLITS, SUBSETS
+from fisbe_train.data.splits import SPLITS
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.storage.files import check_writable, replacing
-from fisbe_train.storage.writing import write_sample
+from fisbe_train.simulation.practice import write_practice_set
 
 
 def main(args: Sequence[str]) -> None:
@@ -34,25 +30,8 @@ def main(args: Sequence[str]) -> None:
     for name in (*SPLITS, "seed"):
         check_range(f"--{name}", getattr(options, name), 0)
     out = Path(options.out).expanduser()
-    check_writable(out)
-    if taken := [subset for subset in SUBSETS if (out / subset).exists()]:
-        raise InputError(f"{out} already holds {taken[0]}/. Choose another --out.")
-
     counts = {split: getattr(options, split) for split in SPLITS}
-    samples = [(split, number) for split in SPLITS for number in range(counts[split])]
-    if not samples:
+    if not any(counts.values()):
         raise InputError("--train, --val and --test are all 0. Ask for at least one sample.")
-    with replacing(out / "completely") as completely, replacing(out / "partly") as partly:
-        for split, number in console.track(samples, "Simulating"):
-            for is_partly, folder in enumerate((completely, partly)):
-                rng = np.random.default_rng([options.seed, is_partly, SPLITS.index(split), number])
-                volume = simulate((z, y, x), options.neurons, rng)
-                # A partly labeled sample lacks the labels of its last quarter of neurons.
-                count = options.neurons - is_partly * max(1, options.neurons // 4)
-                write_sample(
-                    folder / split / f"sim_{SUBSETS[is_partly]}_{split}_{number}.zarr",
-                    volume.raw,
-                    volume.neurons.select(volume.neurons.ids <= count),
-                    [each for each in volume.dim_ids if each <= count],
-                )
-    console.say(f"Simulated {2 * len(samples)} samples of {z}×{y}×{x}. Use --data.root {out}")
+    count = write_practice_set(out, (z, y, x), options.neurons, counts, options.seed)
+    console.say(f"Simulated {count} samples of {z}×{y}×{x}. Use --data.root {out}")

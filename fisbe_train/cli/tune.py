@@ -7,8 +7,8 @@ from rich.table import Table
 
 from fisbe_train import console
 from fisbe_train.config.experiment import Experiment
+from fisbe_train.metrics.counts import EXTRAS, HEADLINE, keys_of
 from fisbe_train.metrics.display import format_score
-from fisbe_train.metrics.tally import EXTRAS, HEADLINE, keys_of
 from fisbe_train.workflows.running import running
 from fisbe_train.workflows.tuning import Tuning, tune_experiment
 

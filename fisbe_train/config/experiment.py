@@ -12,17 +12,17 @@ from typing import Any
 import yaml
 from lightning import Trainer, seed_everything
 
-from fisbe_train import checkpoints
 from fisbe_train.config import stored, trust
 from fisbe_train.config.layers import Layer, all_values, base_layers, last_value, user_layers
 from fisbe_train.config.mistakes import empty_keys, explain
 from fisbe_train.config.parser import RUN_KEYS, build_parser
 from fisbe_train.data.module import FisbeData
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.judge import Judge
-from fisbe_train.metrics.goal import Goal
-from fisbe_train.segmenter import Segmenter
+from fisbe_train.metrics.monitor import Monitor
+from fisbe_train.training import checkpoints
+from fisbe_train.training.evaluator import Evaluator
 from fisbe_train.training.resuming import checkpoint_to_resume
+from fisbe_train.training.segmenter import Segmenter
 from fisbe_train.training.trainer import as_list
 
 _COUNTS_OR_SHARES = (
@@ -210,18 +210,18 @@ class Experiment:
         return [layer.source for layer in self.user_layers if layer.is_named_file]
 
     @cached_property
-    def judge(self) -> Judge:
-        return getattr(self.objects.validation, "judge", None) or Judge()
+    def evaluator(self) -> Evaluator:
+        return getattr(self.objects.validation, "evaluator", None) or Evaluator()
 
     @property
-    def goal(self) -> Goal:
+    def monitor(self) -> Monitor:
         """The score that the best checkpoint is chosen by."""
-        return Goal.of(getattr(self.objects.best_checkpoint, "monitor", None))
+        return Monitor.of(getattr(self.objects.best_checkpoint, "monitor", None))
 
     def prepare(self, stage: str) -> None:
         """Find and check the samples for `fit`, `validate` or `test`, and how they are scored."""
         self.datamodule.prepare(stage, self.model)
-        self.judge.prepare(
+        self.evaluator.prepare(
             self.datamodule.samples["test" if stage == "test" else "val"], self.model
         )
 

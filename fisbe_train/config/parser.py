@@ -5,7 +5,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from fisbe_train.data.module import FisbeData
 from fisbe_train.export.formats import FORMATS
-from fisbe_train.segmenter import Segmenter
+from fisbe_train.training.segmenter import Segmenter
 from fisbe_train.training.wandb_account import Wandb
 
 # The callbacks that base.yaml names. Each has a key of its own, so that a flag can change one of

@@ -6,15 +6,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import jsonargparse
-from jsonargparse._common import parsing_settings
 
 from fisbe_train.errors import InputError
+from fisbe_train.training.private_apis import restoring_parser_settings
 
 _TRUSTED = ["fisbe_train", "torch", "lightning", "monai"]
 # The parts of those that load or run other code, or touch files, as their arguments say.
 _DENIED = [
     *(f"fisbe_train.{name}" for name in ("cli", "workflows", "config", "training")),
-    *(f"fisbe_train.{name}" for name in ("storage", "checkpoints", "download")),
+    *(f"fisbe_train.{name}" for name in ("storage", "checkpoints", "download", "simulation")),
     *(f"torch.{name}" for name in ("hub", "serialization", "package", "jit", "export", "utils")),
     *(f"monai.{name}" for name in ("bundle", "apps", "utils", "auto3dseg", "fl")),
     "lightning.pytorch.cli",
@@ -35,17 +35,14 @@ def allowed_names(given: Iterable[str]) -> list[str]:
 @contextmanager
 def trusting(allow: Iterable[str]) -> Iterator[None]:
     """Within this, the parser imports only what is trusted or allowed, and fetches no URL."""
-    before = dict(parsing_settings)  # they are global, and the public call can only add to them
-    jsonargparse.set_parsing_settings(
-        import_path_denylist=["*", *_DENIED],
-        import_path_allowlist=[*_TRUSTED, *allowed_names(allow)],
-        instantiate_subclass_spec_in_any=False,
-        config_read_mode_fsspec_enabled=False,
-    )
-    try:
+    with restoring_parser_settings():
+        jsonargparse.set_parsing_settings(
+            import_path_denylist=["*", *_DENIED],
+            import_path_allowlist=[*_TRUSTED, *allowed_names(allow)],
+            instantiate_subclass_spec_in_any=False,
+            config_read_mode_fsspec_enabled=False,
+        )
         yield
-    finally:
-        parsing_settings.update(before)
 
 
 def refusal(error: BaseException, source: object) -> InputError | None:

@@ -14,11 +14,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from fisbe_train import console
-from fisbe_train.components import connected_components
 from fisbe_train.data.crop import Crop, used_layers
 from fisbe_train.data.index import SampleIndex
 from fisbe_train.errors import check_range
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.components import connected_components
+from fisbe_train.geometry.instances import Instances
 
 Draw = Callable[[], Crop]
 

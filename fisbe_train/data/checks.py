@@ -60,7 +60,7 @@ def _scale_warning(
 
 
 def _black_warning(volume: Volume, histogram: Histogram) -> str | None:
-    """Whether black lies so far from 0 that haze would pass for a neuron, or dim ones be cut off."""
+    """Whether black lies so far from 0 that it would pass for a neuron, or cut dim ones off."""
     image, tolerance = volume.image, _MOST_BLACK * volume.ceiling
     is_near_zero = (
         image.dtype.kind == "u" and histogram.above(tolerance) < _LIT_SHARE * histogram.size

@@ -7,7 +7,7 @@ from numba import njit
 
 from fisbe_train.data.index import SampleIndex
 from fisbe_train.data.normalization import Volume
-from fisbe_train.shapes import Shape
+from fisbe_train.geometry.shapes import Shape
 from fisbe_train.storage.images import ChunkCache, Image
 from fisbe_train.storage.metadata import VoxelSize
 

@@ -7,7 +7,7 @@ import numpy as np
 from fisbe_train.data.cache import Arrays, cached, stamp_of
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import read_dim_ids, read_instances
 

@@ -3,13 +3,13 @@
 import hashlib
 from dataclasses import dataclass, field, replace
 
-from fisbe_train.data.catalog import LABELS, Reading, Sample
+from fisbe_train.data.catalog import LABELS, Reading, Sample, no_samples_message
 from fisbe_train.data.checks import axes_note, normalization_warning
-from fisbe_train.data.folder import Entry
+from fisbe_train.data.folder import DataFolder, Entry, repeat_message, some
 from fisbe_train.data.histogram import Histogram
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.axes import Layout, arranged, label_layout
 from fisbe_train.storage.containers import Absent, open_array
@@ -125,3 +125,27 @@ def _times(sides: tuple[float, ...]) -> str:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def problems_across(folder: DataFolder, found: list[Inspection]) -> list[str]:
+    """The problems that no sample has by itself."""
+    pairs = folder.repeats()
+    first: dict[str, Entry] = {}
+    by_channels: dict[int, list[str]] = {}
+    for each in found:
+        if each.image:
+            by_channels.setdefault(each.image.channels, []).append(each.entry.name)
+        if each.digest and each.entry.split:
+            other = first.setdefault(each.digest, each.entry)
+            is_new = not {(other, each.entry), (each.entry, other)} & set(pairs)
+            if other.split != each.entry.split and is_new:
+                pairs.append((other, each.entry))
+    problems = [repeat_message(*pair) for pair in pairs]
+    if len(by_channels) > 1:
+        groups = "; ".join(f"{count} in {some(names)}" for count, names in by_channels.items())
+        problems.append(f"The numbers of channels differ: {groups}. Set --channels.")
+    if splits := {entry.split for entry in folder.entries} - {None}:
+        lacking = [split for split in ("train", "val") if split not in splits]
+        if len(lacking) == 1:  # a test split alone is of use
+            problems.append(no_samples_message(folder.root, lacking[0]))
+    return problems

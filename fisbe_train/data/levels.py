@@ -1,6 +1,6 @@
 """An image's black level and the brightness of its neurites, whatever else it holds.
 
-A percentile of all voxels depends on how much of the image is empty, and one stuck pixel can set it.
+A percentile of all voxels depends on how much of the image is empty, and a stuck pixel can set it.
 So the image is summed up in small cells, and only those that can tell are asked.
 """
 
@@ -81,7 +81,7 @@ def _black_level(lowest: np.ndarray, varies: np.ndarray, has_zero: np.ndarray) -
 def _bright_reference(above_black: np.ndarray) -> float:
     """A peak that many columns of cells reach. A stuck pixel runs through all slices of one."""
     columns = np.sort(above_black.max(axis=0).ravel())[::-1]
-    lit = np.count_nonzero(columns > 0)
+    lit = int(np.count_nonzero(columns > 0))
     return float(columns[min(lit // 8, _MOST_REFERENCE_COLUMNS)])
 
 

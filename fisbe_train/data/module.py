@@ -26,8 +26,8 @@ from fisbe_train.data.sampler import CropSampler, Source
 from fisbe_train.data.shared_memory import collate_for
 from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import InputError, check_range
+from fisbe_train.geometry.shapes import Size, as_shape
 from fisbe_train.parallel import usable_cores
-from fisbe_train.shapes import Size, as_shape
 
 _SMALL_CROP = 64**3
 _SPLITS_OF_STAGE = {"fit": ("train", "val"), "validate": ("val",), "test": ("test",), "predict": ()}

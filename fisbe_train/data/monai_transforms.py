@@ -10,8 +10,10 @@ from fisbe_train.data.crop import Crop, used_layers
 from fisbe_train.errors import InputError
 
 # A config from someone else must not read or write files, or call a function that it names.
-_UNSAFE = ("Load", "Save", "Write", "Lambda", "RandLambda", "TorchVision", "RandTorchVision")
-_UNSAFE += ("TorchIO", "RandTorchIO", "CuCIM", "RandCuCIM", "DataStats")
+_UNSAFE = (
+    *("Load", "Save", "Write", "DataStats", "Lambda", "RandLambda"),
+    *("TorchVision", "RandTorchVision", "TorchIO", "RandTorchIO", "CuCIM", "RandCuCIM"),
+)
 _SPATIAL_MODULES = ("monai.transforms.spatial", "monai.transforms.croppad")
 _SEEDS = 2**32 - 1
 

@@ -7,8 +7,8 @@ from lightning import LightningModule
 
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.normalization import Normalization
-from fisbe_train.instances import Instances
-from fisbe_train.shapes import Shape
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.shapes import Shape
 from fisbe_train.storage.images import Image
 
 _CHECKS = ("check_image", "check_training_image", "check_crop")

@@ -14,9 +14,9 @@ from fisbe_train.data.splits import Place
 from fisbe_train.errors import InputError
 from fisbe_train.evaluation.pairs import ArrayPair
 from fisbe_train.metrics.comparison import Criterion
+from fisbe_train.metrics.counts import AP_THRESHOLDS, F1_THRESHOLDS, Counts, Scores
 from fisbe_train.metrics.matching import Strategy
 from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
-from fisbe_train.metrics.tally import AP_THRESHOLDS, F1_THRESHOLDS, Scores, Tally
 from fisbe_train.reports.results import Results
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.discovery import sample_name
@@ -178,7 +178,7 @@ def file_stem(prediction: Path, key: str | None, suffix: str, rules: Rules) -> s
 
 def sample_metrics(evaluation: Evaluation) -> dict[str, Any]:
     """`set_metrics` of one sample, with the lists by neuron."""
-    metrics = set_metrics(evaluation.scores(), evaluation.tally)
+    metrics = set_metrics(evaluation.scores(), evaluation.counts)
     coverage = evaluation.all.coverage
     well_covered = coverage[coverage > 0.5]
     metrics["confusion_matrix"]["th_0_5"]["tp_skel_coverage"] = well_covered.tolist()
@@ -192,7 +192,7 @@ def sample_metrics(evaluation: Evaluation) -> dict[str, Any]:
     return metrics
 
 
-def set_metrics(scores: Scores, tally: Tally) -> dict[str, Any]:
+def set_metrics(scores: Scores, counts: Counts) -> dict[str, Any]:
     """Our scores under evalinstseg's keys. What is undefined is 0 there."""
     rows = scores["thresholds"]
 
@@ -212,8 +212,8 @@ def set_metrics(scores: Scores, tally: Tally) -> dict[str, Any]:
         "avg_TP_05_cldice": scores["clDice_TP"] or 0.0,
     }
     for theirs, ours in (("dim", "dim"), ("overlap", "ovlp")):
-        general[f"GT_{theirs}"] = round(getattr(tally, f"{ours}_neurons"))
-        general[f"TP_05_{theirs}"] = round(getattr(tally, f"{ours}_matched"))
+        general[f"GT_{theirs}"] = round(getattr(counts, f"{ours}_neurons"))
+        general[f"TP_05_{theirs}"] = round(getattr(counts, f"{ours}_matched"))
         general[f"TP_05_rel_{theirs}"] = scores[f"tp_{ours}"] or 0.0
         general[f"avg_gt_cov_{theirs}"] = scores[f"C_{ours}"] or 0.0
     renamed = {"TP": "AP_TP", "FP": "AP_FP", "FN": "AP_FN", "F1": "fscore"}

@@ -13,11 +13,11 @@ from fisbe_train.errors import InputError
 from fisbe_train.evaluation import evalinstseg, summary
 from fisbe_train.evaluation.pairing import Pair, Pairing, pair_runs
 from fisbe_train.evaluation.pairs import ArrayPair, image_beside
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.metrics.counts import Counts
 from fisbe_train.metrics.extras import Extras, Metric
 from fisbe_train.metrics.scoring import BENCHMARK, Rules
 from fisbe_train.metrics.statistics import stability
-from fisbe_train.metrics.tally import Tally
 from fisbe_train.reports.results import FILES, Results
 from fisbe_train.storage.axes import checked_axes
 from fisbe_train.storage.discovery import is_folder, sample_name
@@ -219,13 +219,13 @@ class PlannedRun:
 
     def _extra(
         self, pair: Pair, voxel_size: VoxelSize | None, truth: Instances, predicted: Instances
-    ) -> Tally:
+    ) -> Counts:
         extras, is_alone = self.options.extras, len(self.pairing.pairs) == 1
         reference = extras.reference(pair.name, truth, truth.shape, voxel_size, is_alone)
         graph = None
         if pair.prediction and "mcm" in extras.metrics:
             graph = read_graph(pair.prediction, truth.shape)
-        return reference.tally(predicted, graph, pair.name)
+        return reference.counts(predicted, graph, pair.name)
 
 
 def _toml_stems(pairs: list[Pair], options: Options, out: Path) -> dict[str, Path]:

@@ -9,9 +9,9 @@ import numpy as np
 
 from fisbe_train import console
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.metrics.counts import Counts
 from fisbe_train.metrics.scoring import Evaluation, Rules
-from fisbe_train.metrics.tally import Tally
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.axes import arranged, label_layout, spatial
 from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION, open_array
@@ -75,7 +75,7 @@ class ArrayPair:
         partly: bool,
         rules: Rules,
         dim_ids: np.ndarray | None = None,
-        more: Callable[[Instances, Instances], Tally] | None = None,
+        more: Callable[[Instances, Instances], Counts] | None = None,
     ) -> Evaluation:
         """`more` gives the sums of further scores, from the ground truth and the prediction."""
         # The prediction comes first: a fault is likelier there.

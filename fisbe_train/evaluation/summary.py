@@ -8,7 +8,7 @@ import numpy as np
 
 from fisbe_train.errors import InputError
 from fisbe_train.evaluation.evalinstseg import set_metrics
-from fisbe_train.metrics.tally import F1_THRESHOLDS, Tally
+from fisbe_train.metrics.counts import F1_THRESHOLDS, Counts
 from fisbe_train.reports.results import Results
 from fisbe_train.reports.tables import write_csv
 
@@ -30,14 +30,14 @@ FLYLIGHT_COLUMNS = (
 
 
 def check_columns(columns: Sequence[str]) -> None:
-    _row(set_metrics(Tally().scores(), Tally()), columns)
+    _row(set_metrics(Counts().scores(), Counts()), columns)
 
 
 def write_summary(path: Path, results: Results, columns: Sequence[str]) -> None:
     """A row for each sample, their `mean` and `sum`, and the pooled scores as `avg_inst`."""
-    tallies = {name: sample.tally for name, sample in results.samples.items()}
-    rows = {name: _row(set_metrics(t.scores(), t), columns) for name, t in tallies.items()}
-    pooled = set_metrics(results.sets()["combined"] or {}, Tally.total(tallies.values()))
+    by_sample = {name: sample.counts for name, sample in results.samples.items()}
+    rows = {name: _row(set_metrics(t.scores(), t), columns) for name, t in by_sample.items()}
+    pooled = set_metrics(results.sets()["combined"] or {}, Counts.total(by_sample.values()))
     values = np.array(list(rows.values()))
     table: list[list[Any]] = [
         ["sample", *(" ".join(column.split(".")[-2:]) for column in columns)],

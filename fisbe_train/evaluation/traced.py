@@ -6,8 +6,8 @@ from pathlib import Path
 from fisbe_train import __version__, console
 from fisbe_train.evaluation.pairing import predictions_in
 from fisbe_train.evaluation.pairs import ArrayPair
+from fisbe_train.metrics.counts import Counts
 from fisbe_train.metrics.extras import Extras
-from fisbe_train.metrics.tally import Tally
 from fisbe_train.reports.results import METRICS_FORMAT
 from fisbe_train.reports.tables import print_scores
 from fisbe_train.storage.containers import PREDICTION, open_array
@@ -26,16 +26,18 @@ def score_traced(
     out: Path,
 ) -> None:
     """Write `metrics.json`, with only the scores of `extras`, and print them."""
-    predictions, tallies = predictions_in(paths), {}
+    predictions, by_sample = predictions_in(paths), {}
     for name, path in console.track(predictions.items(), "Scoring"):
         pair = ArrayPair.of(open_array(path, key, PREDICTION), None, None, axes)
         shape, size = pair.truth.shape[-pair.ndim :], voxel_size or pair.truth.voxel_size
         reference = extras.reference(name, None, shape, size, len(predictions) == 1)
         graph = read_graph(path, shape) if "mcm" in extras.metrics else None
-        tallies[name] = reference.tally(read_instances(pair.truth), graph, path)
-    pooled = Tally.total(tallies.values()).extra_scores()
+        by_sample[name] = reference.counts(read_instances(pair.truth), graph, path)
+    pooled = Counts.total(by_sample.values()).extra_scores()
     sets = {"combined": pooled, "completely": None, "partly": pooled}
-    samples = {name: {"set": "partly", **tally.extra_scores()} for name, tally in tallies.items()}
+    samples = {
+        name: {"set": "partly", **counts.extra_scores()} for name, counts in by_sample.items()
+    }
     header = {"format_version": METRICS_FORMAT, "version": __version__}
     write_json(out / "metrics.json", header | sets | {"samples": samples})
     print_scores(sets, f"Scores of {len(samples)} sample{'s' * (len(samples) != 1)}")

@@ -9,7 +9,7 @@ from typing import Any
 import tifffile
 
 from fisbe_train.export import swc, volumes
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.storage.metadata import VoxelSize
 from fisbe_train.storage.writing import write_prediction
 

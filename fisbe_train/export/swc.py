@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from fisbe_train import __version__
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.thinning import skeletonize
+from fisbe_train.geometry.trees import Tree, build_tree
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.metadata import VoxelSize
 from fisbe_train.storage.writing import mark
-from fisbe_train.thinning import skeletonize
-from fisbe_train.trees import Tree, build_tree
 
 MARK = ".fisbe_train.json"
 FISBE_VOXEL_SIZE = (0.44, 0.44, 0.44)

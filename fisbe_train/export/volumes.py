@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 import zarr
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.metadata import VoxelSize
 from fisbe_train.storage.writing import create_array, mark, write_voxels

@@ -22,7 +22,7 @@ def available_memory() -> int:
     least = min(_left_on_machine(), *_left_in_cgroups(), *_left_in_slurm_job(), 2**62)
     tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
     nodes = int(os.environ.get("SLURM_STEP_NUM_NODES", 1))
-    return max(0, least) // max(parallel._sharers, -(-tasks // nodes))
+    return max(0, least) // max(parallel.local_processes(), -(-tasks // nodes))
 
 
 def _left_on_machine() -> int:

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from fisbe_train.errors import InputError
-from fisbe_train.shapes import Shape
+from fisbe_train.geometry.shapes import Shape
 
 
 @dataclass(frozen=True)

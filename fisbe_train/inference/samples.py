@@ -7,8 +7,8 @@ import torch
 
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError, TooMuchForeground
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.inference.budget import giving_up_early
-from fisbe_train.instances import Instances
 from fisbe_train.storage.images import Image
 
 

@@ -13,10 +13,10 @@ import torch
 from torch import nn
 
 from fisbe_train.errors import InputError
+from fisbe_train.geometry.shapes import Shape, Size, as_shape
 from fisbe_train.inference.occupancy import Occupancy, cover
 from fisbe_train.inference.probe import probe
 from fisbe_train.inference.workers import TileWork, map_tiles
-from fisbe_train.shapes import Shape, Size, as_shape
 from fisbe_train.storage.images import ChunkCache, RecentChunks
 
 _HALO_IF_PADDED = 16

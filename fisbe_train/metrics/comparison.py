@@ -4,8 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from fisbe_train.instances import Instances, offsets_of
-from fisbe_train.thinning import skeletonize
+from fisbe_train.geometry.instances import Instances, offsets_of
+from fisbe_train.geometry.thinning import skeletonize
 
 Criterion = Literal["cldice", "iou"]
 BACKGROUND = -1

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-from fisbe_train.metrics.tally import COUNTS, SETS, Scores, keys_of
+from fisbe_train.metrics.counts import COUNTS, SETS, Scores, keys_of
 
 
 def format_score(key: str, value: Any) -> str:

@@ -9,13 +9,13 @@ import numpy as np
 
 from fisbe_train import console
 from fisbe_train.errors import InputError
-from fisbe_train.fragment_graph import FragmentGraph, Runs
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.fragment_graph import FragmentGraph, Runs
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.metrics.counts import Counts
 from fisbe_train.metrics.information import variation_of_information
 from fisbe_train.metrics.min_cut import min_cut_edits
 from fisbe_train.metrics.run_length import expected_run_length
 from fisbe_train.metrics.skeletons import Skeletons, read_swc, swc_files_of
-from fisbe_train.metrics.tally import Tally
 from fisbe_train.storage.files import existing
 from fisbe_train.storage.metadata import VoxelSize
 
@@ -31,7 +31,7 @@ class Reference:
     labels: Runs | None = None
     skeletons: Skeletons | None = None
 
-    def tally(self, predicted: Instances, graph: FragmentGraph | None, source: object) -> Tally:
+    def counts(self, predicted: Instances, graph: FragmentGraph | None, source: object) -> Counts:
         """Every prediction counts, however small. Without a graph, `mcm` is left out."""
         found: dict[str, float] = {}
         if plain := [name for name in self.metrics if name != "mcm"]:
@@ -46,7 +46,7 @@ class Reference:
         if self.skeletons and "mcm" in self.metrics and graph is not None:
             edits = min_cut_edits(self.skeletons, graph)
             found |= {"mcm_samples": 1, **{f"mcm_{k}": v for k, v in vars(edits).items()}}
-        return Tally(**found)  # type: ignore[arg-type]
+        return Counts(**found)  # type: ignore[arg-type]
 
 
 @dataclass

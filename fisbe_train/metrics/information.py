@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fisbe_train.fragment_graph import Runs
+from fisbe_train.geometry.fragment_graph import Runs
 
 
 def variation_of_information(truth: Runs, predicted: Runs) -> tuple[float, float]:
@@ -24,5 +24,5 @@ def variation_of_information(truth: Runs, predicted: Runs) -> tuple[float, float
 
 
 def _entropy(labels: np.ndarray, shares: np.ndarray) -> float:
-    chances = np.bincount(labels, shares)
-    return float(-(chances * np.log2(chances)).sum())
+    probabilities = np.bincount(labels, shares)
+    return float(-(probabilities * np.log2(probabilities)).sum())

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from fisbe_train.instances import find_sorted
+from fisbe_train.geometry.instances import find_sorted
 from fisbe_train.metrics.comparison import Comparison
 
 Strategy = Literal["greedy", "hungarian"]

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from fisbe_train.fragment_graph import FragmentGraph
+from fisbe_train.geometry.fragment_graph import FragmentGraph
 from fisbe_train.metrics.skeletons import Skeletons
 
 _CAPACITY = 1000  # of an edge with affinity 1. The solver takes whole numbers

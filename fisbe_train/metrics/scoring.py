@@ -7,12 +7,13 @@ from typing import get_args
 
 import numpy as np
 
+from fisbe_train.aliases import with_old_attributes
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.comparison import BACKGROUND, Comparison, Criterion
+from fisbe_train.metrics.counts import THRESHOLDS, Counts, set_scores
 from fisbe_train.metrics.display import SampleScores, SetScores
 from fisbe_train.metrics.matching import Strategy, many_to_many, one_to_one
-from fisbe_train.metrics.tally import THRESHOLDS, Tally, set_scores
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Subset:
     matches: np.ndarray
 
 
+@with_old_attributes
 class Evaluation:
     """One prediction, scored against its ground truth.
 
@@ -83,7 +85,7 @@ class Evaluation:
         partly: bool = False,
         dim_ids: Sequence[int] | np.ndarray = (),
         rules: Rules = BENCHMARK,
-        extra: Tally | None = None,
+        extra: Counts | None = None,
     ) -> None:
         if not isinstance(truth, Instances) or not isinstance(predicted, Instances):
             raise InputError("Evaluation takes Instances. Make them with Instances.from_labels.")
@@ -96,7 +98,7 @@ class Evaluation:
         if rules.foreground_only:
             inside = np.isin(predicted.voxels, truth.voxels)
             predicted = predicted.keep_voxels(inside).larger_than(0)
-        self.partly, self.rules, self.extra = partly, rules, extra or Tally()
+        self.partly, self.rules, self.extra = partly, rules, extra or Counts()
         self.comparison = Comparison(truth, predicted, rules.criterion)
 
         overlapping = np.zeros(len(truth), bool)
@@ -123,7 +125,7 @@ class Evaluation:
         return false
 
     @cached_property
-    def tally(self) -> Tally:
+    def counts(self) -> Counts:
         comparison = self.comparison
         matches = [self.matches(threshold) for threshold in THRESHOLDS]
         return replace(
@@ -147,7 +149,7 @@ class Evaluation:
 
     def scores(self) -> SampleScores:
         """S, avF1, C, FS, FM and the rest. An undefined score is None."""
-        return SampleScores(self.tally.scores())
+        return SampleScores(self.counts.scores())
 
     def _repr_html_(self) -> str:
         return self.scores()._repr_html_()
@@ -160,7 +162,7 @@ def _surplus(instances: np.ndarray) -> int:
 
 def pooled_scores(evaluations: Iterable[Evaluation]) -> SetScores:
     """The scores of the `combined`, `completely` and `partly` sets. An absent set is None."""
-    sets: tuple[list[Tally], list[Tally]] = ([], [])
+    sets: tuple[list[Counts], list[Counts]] = ([], [])
     for evaluation in evaluations:
-        sets[evaluation.partly].append(evaluation.tally)
-    return SetScores(set_scores(*map(Tally.total, sets)))
+        sets[evaluation.partly].append(evaluation.counts)
+    return SetScores(set_scores(*map(Counts.total, sets)))

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from fisbe_train.components import connected_components
 from fisbe_train.errors import InputError
-from fisbe_train.fragment_graph import Runs
-from fisbe_train.instances import Instances, find_sorted
+from fisbe_train.geometry.components import connected_components
+from fisbe_train.geometry.fragment_graph import Runs
+from fisbe_train.geometry.instances import Instances, find_sorted
+from fisbe_train.geometry.trees import build_tree
 from fisbe_train.storage.discovery import is_litter, without_role
 from fisbe_train.storage.text import read_text
-from fisbe_train.trees import build_tree
 
 _CLEARANCE = 3  # in units of a voxel's shortest side
 

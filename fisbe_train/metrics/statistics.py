@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fisbe_train.metrics.tally import EXTRAS, GIVEN_UP, HEADLINE, SETS, Tally
+from fisbe_train.metrics.counts import EXTRAS, GIVEN_UP, HEADLINE, SETS, Counts
 
 STABILITY_FORMAT = 1
 _RESAMPLES = 2000
 
 
 def bootstrap_intervals(
-    completely: Sequence[Tally], partly: Sequence[Tally]
+    completely: Sequence[Counts], partly: Sequence[Counts]
 ) -> dict[str, list[float] | None]:
     """For each set, the 95 % percentile interval of S when its samples are drawn with replacement.
 
@@ -20,7 +20,7 @@ def bootstrap_intervals(
     """
     rng = np.random.default_rng(0)
     sets = {"completely": completely, "partly": partly}
-    drawn = {name: _resampled_s(tallies, rng) for name, tallies in sets.items() if tallies}
+    drawn = {name: _resampled_s(samples, rng) for name, samples in sets.items() if samples}
     intervals: dict[str, list[float] | None] = dict.fromkeys(SETS)
     for name, parts in (("combined", list(drawn)), *((name, [name]) for name in drawn)):
         if any(len(sets[part]) > 1 for part in parts):
@@ -29,11 +29,11 @@ def bootstrap_intervals(
     return intervals
 
 
-def _resampled_s(tallies: Sequence[Tally], rng: np.random.Generator) -> np.ndarray:
-    vectors = np.array(sorted(tally.vector().tolist() for tally in tallies))  # names do not count
-    times = rng.multinomial(len(tallies), np.full(len(tallies), 1 / len(tallies)), _RESAMPLES)
+def _resampled_s(samples: Sequence[Counts], rng: np.random.Generator) -> np.ndarray:
+    vectors = np.array(sorted(counts.vector().tolist() for counts in samples))  # names do not count
+    times = rng.multinomial(len(samples), np.full(len(samples), 1 / len(samples)), _RESAMPLES)
     distinct, which = np.unique(times, axis=0, return_inverse=True)
-    return np.array([Tally.from_vector(row).scores()["S"] for row in distinct @ vectors])[which]
+    return np.array([Counts.from_vector(row).scores()["S"] for row in distinct @ vectors])[which]
 
 
 def stability(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

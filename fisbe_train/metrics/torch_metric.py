@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torchmetrics import Metric
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.metrics.counts import Counts, keys_of, set_scores
 from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
-from fisbe_train.metrics.tally import Tally, keys_of, set_scores
 
 # The state is fixed-point: its sum does not depend on which rank scored which sample, and it
 # needs no float64 on the device.
@@ -28,13 +28,13 @@ class FisbeScores(Metric):
 
     full_state_update = False
     is_differentiable = False
-    tallies: torch.Tensor
+    counts: torch.Tensor
 
     def __init__(self, rules: Rules = BENCHMARK, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.rules = rules
-        empty = torch.zeros((2, len(Tally().vector())), dtype=torch.int64)
-        self.add_state("tallies", empty, dist_reduce_fx="sum")
+        empty = torch.zeros((2, len(Counts().vector())), dtype=torch.int64)
+        self.add_state("counts", empty, dist_reduce_fx="sum")
 
     def update(
         self,
@@ -55,11 +55,11 @@ class FisbeScores(Metric):
             raise TypeError("A prediction needs its ground truth.")
         else:
             evaluation = Evaluation(truth, predicted, partly, dim_ids, self.rules)
-        fixed = np.round(evaluation.tally.vector() * _UNIT).astype(np.int64)
-        self.tallies[int(evaluation.partly)] += torch.from_numpy(fixed).to(self.tallies.device)
+        fixed = np.round(evaluation.counts.vector() * _UNIT).astype(np.int64)
+        self.counts[int(evaluation.partly)] += torch.from_numpy(fixed).to(self.counts.device)
 
     def compute(self) -> dict[str, torch.Tensor]:
-        sets = set_scores(*map(Tally.from_vector, self.tallies.cpu().numpy() / _UNIT))
+        sets = set_scores(*map(Counts.from_vector, self.counts.cpu().numpy() / _UNIT))
         return {
             key if name == "combined" else f"{name}/{key}": torch.tensor(float(scores[key]))
             for name, scores in sets.items()

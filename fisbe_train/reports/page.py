@@ -8,9 +8,9 @@ from typing import Any
 
 import jinja2
 
+from fisbe_train.metrics.counts import F1_THRESHOLDS, keys_of
 from fisbe_train.metrics.display import format_score, present_sets
 from fisbe_train.metrics.scoring import BENCHMARK
-from fisbe_train.metrics.tally import F1_THRESHOLDS, keys_of
 from fisbe_train.reports import published
 from fisbe_train.reports.pictures import MARKS
 from fisbe_train.storage.files import write_text

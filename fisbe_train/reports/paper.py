@@ -4,8 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from fisbe_train.metrics.counts import EXTRAS
 from fisbe_train.metrics.display import format_score, present_sets
-from fisbe_train.metrics.tally import EXTRAS
 
 # In the paper's order, with its headings. Beside S stands how many samples were given up on.
 _COLUMNS = {

@@ -18,7 +18,7 @@ from PIL import ImageDraw, ImageFilter, ImageFont, ImageOps
 from fisbe_train import console
 from fisbe_train.data.cache import cached
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.scoring import Evaluation
 from fisbe_train.storage.images import Image
 

@@ -1,6 +1,6 @@
 """The baselines on FISBe's combined test set: Mais et al., CVPR 2024, table 1."""
 
-from fisbe_train.metrics.tally import HEADLINE
+from fisbe_train.metrics.counts import HEADLINE
 
 _ROWS = {
     "PatchPerPix": (0.35, 0.34, 0.35, 19, 52, 0.80, 0.36, 0.16, 0.19, 0.27, 0.19),

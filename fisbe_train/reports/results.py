@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from fisbe_train import __version__, console
+from fisbe_train.metrics.counts import GIVEN_UP, Counts, Scores, set_scores
 from fisbe_train.metrics.display import SampleScores, html_table, present_sets
 from fisbe_train.metrics.scoring import Evaluation, Rules
 from fisbe_train.metrics.statistics import bootstrap_intervals
-from fisbe_train.metrics.tally import GIVEN_UP, Scores, Tally, set_scores
 from fisbe_train.reports.neurons import neuron_rows
 from fisbe_train.reports.pictures import Pictures, draw_sample
 from fisbe_train.reports.tables import print_scores, write_csv
@@ -26,7 +26,7 @@ class SampleResult:
     """What is kept of an `Evaluation`. It holds no voxels."""
 
     partly: bool
-    tally: Tally
+    counts: Counts
     neurons: list[dict[str, Any]]
     pictures: Pictures | None
 
@@ -65,7 +65,7 @@ class Results:
     def add(self, name: str, evaluation: Evaluation, image: Image | None, draw: bool) -> None:
         pictures = draw_sample(evaluation, image) if draw else None
         self.samples[name] = SampleResult(
-            evaluation.partly, evaluation.tally, neuron_rows(evaluation), pictures
+            evaluation.partly, evaluation.counts, neuron_rows(evaluation), pictures
         )
 
     def add_missing(self, name: str, reason: str) -> None:
@@ -75,10 +75,10 @@ class Results:
     def sets(self) -> dict[str, Scores | None]:
         """The scores of the combined, completely and partly labeled sets."""
         completely, partly = (
-            [sample.tally for sample in self.samples.values() if sample.partly == flag]
+            [sample.counts for sample in self.samples.values() if sample.partly == flag]
             for flag in (False, True)
         )
-        sets = set_scores(Tally.total(completely), Tally.total(partly))
+        sets = set_scores(Counts.total(completely), Counts.total(partly))
         for name, interval in bootstrap_intervals(completely, partly).items():
             if scores := sets[name]:
                 scores["S_interval"] = interval
@@ -94,7 +94,7 @@ class Results:
 
     def sample_scores(self, name: str) -> SampleScores:
         """The same for one sample."""
-        scores = self.samples[name].tally.scores()
+        scores = self.samples[name].counts.scores()
         return SampleScores(scores | {GIVEN_UP: int(name in self.missing)})
 
     def _repr_html_(self) -> str:

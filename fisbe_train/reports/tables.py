@@ -11,8 +11,8 @@ from rich import box
 from rich.table import Table
 
 from fisbe_train import console
+from fisbe_train.metrics.counts import keys_of
 from fisbe_train.metrics.display import format_score, present_sets
-from fisbe_train.metrics.tally import keys_of
 from fisbe_train.storage.files import write_text
 
 # What a spreadsheet would run as a formula, or turn into a number or a date.

@@ -6,7 +6,7 @@ import numpy as np
 import zarr
 
 from fisbe_train.errors import InputError
-from fisbe_train.fragment_graph import FragmentGraph, Runs
+from fisbe_train.geometry.fragment_graph import FragmentGraph, Runs
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.containers import Role, open_array
 from fisbe_train.storage.discovery import format_of

@@ -7,7 +7,7 @@ from numba import njit
 
 from fisbe_train import limits
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances, as_labels, distinct_ids, expand_runs
+from fisbe_train.geometry.instances import Instances, as_labels, distinct_ids, expand_runs
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.arrays import Array, Box
 

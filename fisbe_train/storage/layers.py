@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 from scipy import sparse
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 
 # Coloring is NP-hard. A search that takes more steps than this settles for one more layer.
 _SEARCH_STEPS = 20_000

@@ -9,8 +9,8 @@ import numpy as np
 import zarr
 from numcodecs import Blosc
 
-from fisbe_train.fragment_graph import FragmentGraph
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.fragment_graph import FragmentGraph
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION
 from fisbe_train.storage.files import replacing

@@ -15,8 +15,8 @@ from lightning.pytorch.loggers import Logger
 from fisbe_train.data.batch import Batch, collate
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.module import FisbeData
-from fisbe_train.segmenter import Prediction, Segmenter
 from fisbe_train.training.options import Interval
+from fisbe_train.training.segmenter import Prediction, Segmenter
 
 
 @dataclass

@@ -8,7 +8,7 @@ from lightning import Callback, LightningModule, Trainer
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.index import load_index
 from fisbe_train.errors import InputError
-from fisbe_train.metrics.tally import EXTRAS, GIVEN_UP, HEADLINE
+from fisbe_train.metrics.counts import EXTRAS, GIVEN_UP, HEADLINE
 
 _OURS = ("fisbe_train.", "lightning.")
 

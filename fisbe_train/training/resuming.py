@@ -9,9 +9,9 @@ from lightning import Callback, LightningModule, Trainer
 from torch.optim.lr_scheduler import LambdaLR
 
 from fisbe_train import console
-from fisbe_train.checkpoints import Checkpoint
 from fisbe_train.errors import InputError
-from fisbe_train.segmenter import Segmenter
+from fisbe_train.training.checkpoints import Checkpoint
+from fisbe_train.training.segmenter import Segmenter
 
 _LONGEST_VALUE_SHOWN = 60
 

@@ -17,7 +17,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from fisbe_train import console
-from fisbe_train.metrics.tally import EXTRAS, HEADLINE, LOWER_IS_BETTER
+from fisbe_train.metrics.counts import EXTRAS, HEADLINE, LOWER_IS_BETTER
 from fisbe_train.training.wandb_account import Wandb, import_wandb, is_logged_in
 
 STEP = "trainer/global_step"

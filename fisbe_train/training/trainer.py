@@ -11,12 +11,14 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from fisbe_train import console, devices
-from fisbe_train.checkpoints import SafeCheckpointIO
+from fisbe_train import console
 from fisbe_train.errors import InputError
 from fisbe_train.parallel import share_cores
+from fisbe_train.training import devices
+from fisbe_train.training.checkpoints import SafeCheckpointIO
 from fisbe_train.training.launching import check_ranks, cluster_environment
 from fisbe_train.training.options import Options, check_options, in_steps
+from fisbe_train.training.private_apis import spawns_ranks
 from fisbe_train.training.signals import StopOnSignal
 
 _STAGES_WITH_RANKS = ("fit", "validate", "test")
@@ -81,8 +83,7 @@ def _check_strategy(trainer: Trainer, options: Options, plugins: Sequence[object
     if isinstance(strategy, SingleDeviceStrategy):
         return
     # The others shard the weights, or train in processes whose results this one never sees.
-    starts_commands = type(strategy.launcher).__name__ != "_MultiProcessingLauncher"
-    if type(strategy) is not DDPStrategy or not starts_commands:
+    if type(strategy) is not DDPStrategy or spawns_ranks(strategy):
         raise InputError(
             f"trainer.strategy is {options['strategy']}, and several devices work with `ddp` "
             "alone. Leave it out, and start the run as a command or a script, not in a notebook."

@@ -20,12 +20,12 @@ from distributed import Client, KilledWorker, LocalCluster, as_completed, get_wo
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
-from fisbe_train.devices import autocast, keep_freed_memory
 from fisbe_train.errors import InputError
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.inference.workers import TileWork, run_here, tiles_run_by
-from fisbe_train.instances import Instances
 from fisbe_train.parallel import share_cores, usable_cores
-from fisbe_train.segmenter import Prediction, Segmenter
+from fisbe_train.training.devices import autocast, keep_freed_memory
+from fisbe_train.training.segmenter import Prediction, Segmenter
 
 _MOST_TILES_IN_A_TASK = 8  # neighbors share chunks
 _TASKS_AHEAD = 2  # for each worker

@@ -12,12 +12,13 @@ import yaml
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 
-from fisbe_train import checkpoints, console
+from fisbe_train import console
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.config.layers import CONFIG_FORMAT
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
 from fisbe_train.storage.files import PathLike, check_writable, clear_partials, write_text
+from fisbe_train.training import checkpoints
 from fisbe_train.training.dry_run import DryRun, RunCost
 from fisbe_train.training.history import History
 from fisbe_train.training.monitors import CheckMonitors, validation_keys
@@ -200,7 +201,7 @@ def _prepare(experiment: Experiment, trainer: Trainer) -> None:
         take_weights(experiment.model, experiment.init_checkpoint, str(experiment.init_path))
     experiment.prepare("fit")
     samples = _validation_samples(experiment, trainer)
-    keys = validation_keys(samples, experiment.judge.extras.metrics)
+    keys = validation_keys(samples, experiment.evaluator.extras.metrics)
     monitors = CheckMonitors(keys if experiment.objects.validation else [])
     callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
     monitors.check(callbacks, experiment.model)

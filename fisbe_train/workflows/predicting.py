@@ -13,16 +13,16 @@ import torch
 from lightning import Callback, Trainer
 
 from fisbe_train import console
-from fisbe_train.checkpoints import config_of
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.checks import quick_warning, warn_of
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.export.delivery import Delivery
-from fisbe_train.segmenter import Prediction
+from fisbe_train.export.writer import ResultWriter
 from fisbe_train.storage.discovery import Files, by_name, find_files
 from fisbe_train.storage.files import PathLike, check_writable, clear_partials
+from fisbe_train.training.checkpoints import config_of
 from fisbe_train.training.options import limited
+from fisbe_train.training.segmenter import Prediction
 from fisbe_train.workflows.running import Overrides, as_flags, running, trainer_for
 
 
@@ -85,7 +85,9 @@ def predict_experiment(experiment: Experiment) -> Predictions:
     _check_flags(experiment)
     check_writable(out)
     origin = _model_digest(experiment)
-    collector = _Collector(Delivery(out, config.format, origin, config.min_size, config.save_graph))
+    collector = _Collector(
+        ResultWriter(out, config.format, origin, config.min_size, config.save_graph)
+    )
     trainer = trainer_for(experiment, [collector], leave_out=("validation", "writer"))
     if trainer.world_size > 1:
         raise InputError(f"predict has one device a process. Use --workers {trainer.world_size}.")
@@ -156,7 +158,7 @@ def _model_digest(experiment: Experiment) -> str:
 class _Collector(Callback):
     """Takes each image through its checks and its writing. A bad one costs no other."""
 
-    def __init__(self, writer: Delivery) -> None:
+    def __init__(self, writer: ResultWriter) -> None:
         self.writer, self.result = writer, Predictions(writer.out)
 
     def open(self, experiment: Experiment, inputs: dict[str, Files]) -> list[Sample]:

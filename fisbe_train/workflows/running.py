@@ -15,11 +15,11 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from fisbe_train.checkpoints import KeepConfig
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.config.parser import CALLBACK_KEYS
 from fisbe_train.errors import InputError
 from fisbe_train.storage.files import PathLike
+from fisbe_train.training.checkpoints import KeepConfig
 from fisbe_train.training.signals import StopOnSignal, Stopped, handling
 from fisbe_train.training.trainer import build_trainer
 

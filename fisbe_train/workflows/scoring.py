@@ -64,4 +64,4 @@ def score_experiment(experiment: Experiment) -> Results:
         inputs = [path for sample in samples for path in (sample.image.path, sample.labels_path)]
         check_apart((out / name for name in names), inputs)
     getattr(trainer, stage)(experiment.model, datamodule=data, verbose=False)
-    return getattr(experiment.objects.validation, "results", Results(experiment.judge.rules))
+    return getattr(experiment.objects.validation, "results", Results(experiment.evaluator.rules))

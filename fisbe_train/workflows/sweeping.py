@@ -15,8 +15,8 @@ from fisbe_train import console
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.config.layers import SHORT_FLAGS
 from fisbe_train.errors import InputError, check_range
+from fisbe_train.metrics.counts import SETS
 from fisbe_train.metrics.statistics import stability
-from fisbe_train.metrics.tally import SETS
 from fisbe_train.reports.paper import latex_table, markdown_table
 from fisbe_train.storage.files import PathLike, check_writable, write_json, write_text
 from fisbe_train.training.launching import srun_tasks
@@ -199,7 +199,7 @@ def _config_name(experiment: Experiment) -> str:
 
 
 def _logged_summary(result: dict[str, Any]) -> dict[str, float]:
-    summary = {}
+    summary: dict[str, float] = {}
     for name in SETS:
         prefix = "test" if name == "combined" else f"test/{name}"
         for key, spread in (result[name] or {}).items():

@@ -8,16 +8,16 @@ from typing import Any
 
 import torch
 
-from fisbe_train import checkpoints
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.metrics.goal import Goal
-from fisbe_train.metrics.tally import keys_of
+from fisbe_train.metrics.counts import keys_of
+from fisbe_train.metrics.monitor import Monitor
 from fisbe_train.reports.tables import write_csv
 from fisbe_train.storage.files import PathLike, check_free
+from fisbe_train.training import checkpoints
 from fisbe_train.training.monitors import validation_keys
 from fisbe_train.training.options import limited
-from fisbe_train.tuning import Trial, Tuner
+from fisbe_train.training.tuner import Trial, Tuner
 from fisbe_train.workflows.running import Overrides, as_flags, running, trainer_for
 
 
@@ -33,7 +33,7 @@ class Tuning:
     """
 
     checkpoint: Path
-    monitor: Goal
+    monitor: Monitor
     trials: list[Trial]
     best: Trial
 
@@ -85,12 +85,12 @@ def tune_experiment(experiment: Experiment) -> Tuning:
                 f"{type(model).__name__}.tunable has '{name}'. Make that both an argument of "
                 "its constructor and an attribute."
             )
-    monitor = Goal.parse(config.score, "--score") if config.score else experiment.goal
+    monitor = Monitor.parse(config.score, "--score") if config.score else experiment.monitor
     experiment.prepare("validate")
     trainer = trainer_for(experiment)
     samples = experiment.datamodule.samples["val"]
     samples = samples[: limited(len(samples), trainer.limit_val_batches)]
-    if str(monitor) not in validation_keys(samples, experiment.judge.extras.metrics):
+    if str(monitor) not in validation_keys(samples, experiment.evaluator.extras.metrics):
         raise monitor.undefined()
 
     model.to(trainer.strategy.root_device).eval()
@@ -100,7 +100,7 @@ def tune_experiment(experiment: Experiment) -> Tuning:
         torch.inference_mode(),
         trainer.precision_plugin.forward_context(),
     ):
-        tuner = Tuner(model, samples, experiment.judge, monitor, Path(scratch))
+        tuner = Tuner(model, samples, experiment.evaluator, monitor, Path(scratch))
         arguments.update(tuner.search(config.rounds).settings)
 
     result = Tuning(out / "tuned.ckpt", monitor, tuner.trials, tuner.best)

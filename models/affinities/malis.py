@@ -11,9 +11,9 @@ from numba import njit
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from fisbe_train.shapes import Shape
+from fisbe_train.geometry.shapes import Shape
 
-from ..merging import find_root
+from ..common.merging import find_root
 
 
 def malis_weights(

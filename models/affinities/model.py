@@ -13,17 +13,17 @@ from torch.nn import functional
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.fragment_graph import Agglomerated
+from fisbe_train.geometry.fragment_graph import Agglomerated
+from fisbe_train.geometry.shapes import Shape, Size, as_shape
 from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.probe import probe
 from fisbe_train.inference.stitching import Foreground
 from fisbe_train.inference.tiling import Tiling, run_tiled
-from fisbe_train.segmenter import Segmenter, Tunable, freeze_norms
-from fisbe_train.shapes import Shape, Size, as_shape
 from fisbe_train.storage.images import Image
+from fisbe_train.training.segmenter import Segmenter, Tunable, freeze_norms
 
-from ..intensity import lift_dim
-from ..unet import center
+from ..common.intensity import log_transform
+from ..common.unet import center
 from . import regions, targets
 from .descriptors import describe, descriptor_count, normalized
 from .malis import malis_weights
@@ -179,10 +179,10 @@ class Affinities(Segmenter):
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         """(B, K, Z, Y, X) the affinities to the nearest neighbors."""
-        return self.network(lift_dim(image, self.log_gain))[:, : len(self.near)].sigmoid()
+        return self.network(log_transform(image, self.log_gain))[:, : len(self.near)].sigmoid()
 
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
-        image = lift_dim(batch.image, self.log_gain)
+        image = log_transform(batch.image, self.log_gain)
         labels = targets.with_boundaries(batch.labels, self.boundary, self.by_section)
         if isinstance(self.network, AutoContext):
             # DDP wants a gradient for every weight.

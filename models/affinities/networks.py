@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from fisbe_train.geometry.shapes import Shape, as_shape
 from fisbe_train.inference.probe import probe
-from fisbe_train.shapes import Shape, as_shape
 
-from ..unet import center
+from ..common.unet import center
 
 
 class Predictor(nn.Module):

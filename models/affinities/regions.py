@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from fisbe_train.fragment_graph import Agglomerated, FragmentGraph, Runs
+from fisbe_train.geometry.fragment_graph import Agglomerated, FragmentGraph, Runs
+from fisbe_train.geometry.shapes import Shape
 from fisbe_train.inference.stitching import Foreground
 from fisbe_train.inference.tiling import Tile
-from fisbe_train.shapes import Shape
 from fisbe_train.storage.arrays import box_between
 from fisbe_train.storage.images import Image
 
-from ..merging import components, distinct_pairs, merge_by_mean, merge_by_quantile
+from ..common.merging import components, distinct_pairs, merge_by_mean, merge_by_quantile
 from .watershed import Watershed, overlapping
 
 _BINS = 32

@@ -6,7 +6,7 @@ import torch
 from torch.nn import functional
 
 from fisbe_train.data.batch import Batch
-from fisbe_train.shapes import Shape
+from fisbe_train.geometry.shapes import Shape
 
 _RAREST = 0.05  # a class that is rarer than this weighs no more for it
 

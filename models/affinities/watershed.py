@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from fisbe_train.shapes import Shape
+from fisbe_train.geometry.shapes import Shape
 from fisbe_train.storage.arrays import Box
 
 

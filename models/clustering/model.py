@@ -10,11 +10,11 @@ from skimage.color.colorconv import rgb2luv
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.instances import Instances
-from fisbe_train.segmenter import Segmenter, Tunable
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.training.segmenter import Segmenter, Tunable
 
-from ..contrast import Contrasts, contrasting_voxels
-from ..foreground import Bodies, Gray, bright_voxels, smooth, to_gray
+from ..common.contrast import Contrasts, contrasting_voxels
+from ..common.foreground import Bodies, Gray, bright_voxels, smooth, to_gray
 from .mixture import (
     Adjacency,
     adjacency_matrix,

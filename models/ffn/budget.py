@@ -7,7 +7,7 @@ import torch
 from fisbe_train.errors import TooMuchForeground
 from fisbe_train.inference.budget import ForegroundLimit, gives_up_early
 
-from ..foreground import BYTES_PER_VOXEL
+from ..common.foreground import BYTES_PER_VOXEL
 
 # A flood visits each cell of the step's size once. A thin neurite fills little of its cells.
 _FIELDS_PER_FULL_CELL = 8

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fisbe_train import console
-from fisbe_train.instances import find_sorted
+from fisbe_train.geometry.instances import find_sorted
 
 from .budget import FloodBudget
 from .flood import Flood, Moves, Point

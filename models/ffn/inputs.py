@@ -2,7 +2,7 @@
 
 import torch
 
-from ..intensity import lift_dim
+from ..common.intensity import log_transform
 
 FLOOD_COLOR_FEATURES = 3
 _EPSILON = 1e-12
@@ -32,8 +32,8 @@ def flood_color_features(image: torch.Tensor, color: torch.Tensor, log_gain: flo
     along = (image * direction).sum(dim=1, keepdim=True).clamp(min=0)
     across = _length(image - along * direction)
     features = {
-        "own_light": lift_dim(along, log_gain) - lift_dim(_length(color), log_gain),
-        "other_light": lift_dim(across, log_gain),
+        "own_light": log_transform(along, log_gain) - log_transform(_length(color), log_gain),
+        "other_light": log_transform(across, log_gain),
         "color_distance": _length(_unit(image) - direction),
     }
     return torch.cat(list(features.values()), dim=1)

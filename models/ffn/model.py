@@ -11,13 +11,13 @@ from fisbe_train import console
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.instances import Instances
-from fisbe_train.segmenter import Segmenter, Tunable
-from fisbe_train.shapes import Shape
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.shapes import Shape
 from fisbe_train.storage.images import RecentChunks
+from fisbe_train.training.segmenter import Segmenter, Tunable
 
-from ..foreground import Gray
-from ..intensity import lift_dim
+from ..common.foreground import Gray
+from ..common.intensity import log_transform
 from .agglomeration import agglomerate
 from .budget import FloodBudget
 from .filling import LEAST_PROBABILITY, Segment, Update, fill_volume
@@ -192,7 +192,7 @@ class FloodFilling(Segmenter):
         self, image: torch.Tensor, logits: torch.Tensor, color: torch.Tensor | None = None
     ) -> torch.Tensor:
         """From (B, C, Z, Y, X), (B, Z, Y, X) logits and the floods' (B, C) colors to new logits."""
-        inputs = [lift_dim(image, self.log_gain)]
+        inputs = [log_transform(image, self.log_gain)]
         if self.relative_color:
             inputs.append(difference_from_center(inputs[0]))
         if self.flood_color:

@@ -11,8 +11,8 @@ from fisbe_train.data.index import SampleIndex
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import check_range
 
-from ..contrast import contrasting_voxels
-from ..foreground import Bodies, Gray, bright_voxels, smooth
+from ..common.contrast import contrasting_voxels
+from ..common.foreground import Bodies, Gray, bright_voxels, smooth
 from .flood import Point
 
 _FINE_EDGES = (0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.075)
@@ -60,7 +60,8 @@ def seed_in_crop(
     center = tuple(side // 2 for side in labels.shape[1:])
     if at_center and not labels[1:, *center].any():
         return center
-    box = labels[:2, *map(slice, low, high)].cpu()
+    z, y, x = map(slice, low, high)
+    box = labels[:2, z, y, x].cpu()
     alone = box[0] * (box[1:] == 0).all(dim=0)
     neurons = alone[alone > 0].unique()
     if not len(neurons):

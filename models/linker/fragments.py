@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from fisbe_train.instances import offsets_of
+from fisbe_train.geometry.instances import offsets_of
 
 _RADIUS = 3.5
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logit
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 
-from ..merging import components, merge_by_mean
+from ..common.merging import components, merge_by_mean
 from .fragments import Fragments, cut_fragments
 from .pairs import Pairs, Scorer, fragment_pairs, piece_pairs
 from .regions import Regions

@@ -10,14 +10,14 @@ from torch import nn
 
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Normalization, Volume
-from fisbe_train.devices import keeping_denormals
 from fisbe_train.errors import check_range
-from fisbe_train.instances import Instances
-from fisbe_train.segmenter import Tunable
-from fisbe_train.shapes import Size
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.shapes import Size
+from fisbe_train.training.devices import keeping_denormals
+from fisbe_train.training.segmenter import Tunable
 
-from ..sparse import Found, SparseSegmenter
-from ..unet import center
+from ..common.sparse import SparsePrediction, SparseSegmenter
+from ..common.unet import center
 from . import losses
 from .linking import Linked, join, link, paint, share_overlaps
 from .pairs import FRAGMENT_FEATURES, PIECE_FEATURES
@@ -44,7 +44,7 @@ class Linker(SparseSegmenter):
         foreground_threshold: A voxel is foreground if its probability of that is higher.
         log_gain: If above 0, the network sees log(1 + gain × image), which lifts dim neurons.
         tile_size: The backbone's input when it runs over a volume.
-        normalization: Which intensity becomes 1, and how an image goes on beyond its ends.
+        normalization: Which intensities become 0 and 1, and how an image goes on beyond its ends.
         learning_rate: The optimizer's rate, or its peak.
         schedule: Keep the rate constant, or warm it up and lower it to 0 at the last step.
         freeze_norm: The share of the steps, at the end, in which batch normalization is frozen.
@@ -107,10 +107,7 @@ class Linker(SparseSegmenter):
         labels = center(batch.labels, features.shape[1:4]).long()
         crops = torch.arange(len(labels), device=labels.device).view(-1, 1, 1, 1, 1)
         neurons = torch.where(labels > 0, labels * len(labels) + crops, 0).movedim(1, -1)
-        terms = {
-            "numinst_loss": self.numinst_loss(batch, logits),
-            "screen_loss": self.screen.loss(batch),
-        }
+        terms = self.foreground_terms(batch, logits)
         with torch.autocast(features.device.type, enabled=False):
             terms["embedding_loss"] = self._embedding_loss(features, neurons)
             terms["link_loss"] = self._link_loss(batch, features.detach(), logits.detach(), neurons)
@@ -156,10 +153,10 @@ class Linker(SparseSegmenter):
         ]
         return terms[0] + terms[1]
 
-    def infer(self, volume: Volume) -> Found:
+    def infer(self, volume: Volume) -> SparsePrediction:
         return self.find(volume)
 
-    def assemble(self, inferred: Found) -> Instances:
+    def assemble(self, inferred: SparsePrediction) -> Instances:
         found = inferred.above(self.foreground_threshold)
         if not len(found.voxels):
             return Instances.empty(found.shape)
@@ -168,7 +165,7 @@ class Linker(SparseSegmenter):
         members = share_overlaps(linked, neurons, self.overlap_contact)
         return paint(found.shape, found.voxels, linked, members)
 
-    def link(self, found: Found) -> Linked:
+    def link(self, found: SparsePrediction) -> Linked:
         points = np.stack(np.unravel_index(found.voxels, found.shape), axis=1)
         return self._link(points, found.codes, np.stack([found.foreground, found.overlap], axis=1))
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..merging import distinct_pairs
+from ..common.merging import distinct_pairs
 from .fragments import Fragments
 from .regions import Regions
 

@@ -5,8 +5,8 @@ from typing import Literal, TypeVar
 import numpy as np
 import torch
 
-from fisbe_train.components import connected_components
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.components import connected_components
+from fisbe_train.geometry.instances import Instances
 
 from .consensus import find_consensus, rank_patches, restrict
 from .cover import cover_foreground, skeleton_and_beyond

@@ -11,7 +11,7 @@ Indices in the inner loops are unsigned, which spares them numba's test for nega
 import numpy as np
 from numba import njit
 
-from fisbe_train.instances import offsets_of
+from fisbe_train.geometry.instances import offsets_of
 from fisbe_train.parallel import map_ranges
 
 from .patches import Lists, Patches, VoxelSet, in_patch, new_window, partners, slot

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import njit
 
-from fisbe_train.instances import Instances, offsets_of
+from fisbe_train.geometry.instances import Instances, offsets_of
+from fisbe_train.geometry.thinning import skeletonize
 from fisbe_train.parallel import map_ranges
-from fisbe_train.thinning import skeletonize
 
 from .patches import Lists, Patches, VoxelSet, in_patch, new_window, slot
 

@@ -7,10 +7,10 @@ from numba import njit
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from fisbe_train.instances import offsets_of
+from fisbe_train.geometry.instances import offsets_of
 from fisbe_train.parallel import map_ranges
 
-from ..merging import find_root
+from ..common.merging import find_root
 from .consensus import FULL, NO_VOTE
 from .patches import Lists, VoxelSet, new_window, partners
 

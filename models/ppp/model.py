@@ -11,11 +11,11 @@ from torch.nn import functional
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.instances import Instances
-from fisbe_train.segmenter import Tunable
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.training.segmenter import Tunable
 
-from ..sparse import SparseSegmenter, numinst_targets
-from ..unet import center
+from ..common.sparse import SparseSegmenter, numinst_targets
+from ..common.unet import center
 from . import assembly
 from .heads import DirectHead, PairwiseHead
 from .patches import Patches, VoxelSet, neighbor_table
@@ -99,11 +99,8 @@ class PatchPerPix(SparseSegmenter):
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
         features = self(batch.image).movedim(1, -1)
         patch_loss = self._loss_on_all if self.patch_loss_on == "all" else self._loss_on_single
-        return {
-            "numinst_loss": self.numinst_loss(batch, self.numinst_head(features)),
-            "patch_loss": patch_loss(batch, features),
-            "screen_loss": self.screen.loss(batch),
-        }
+        terms = self.foreground_terms(batch, self.numinst_head(features))
+        return terms | {"patch_loss": patch_loss(batch, features)}
 
     def _loss_on_single(self, batch: Batch, features: torch.Tensor) -> torch.Tensor:
         # An overlap's own patch has no one answer. As a neighbor in two neurons, it would pull

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 
 from .patches import Lists, Patches, VoxelSet, in_patch, new_window, slot
 

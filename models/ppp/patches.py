@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from fisbe_train.instances import offsets_of
+from fisbe_train.geometry.instances import offsets_of
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ import pytest
 import torch
 from lightning import Callback
 
-from fisbe_train.checkpoints import read_checkpoint
 from fisbe_train.cli import main
 from fisbe_train.storage.files import clear_partials
+from fisbe_train.training.checkpoints import read_checkpoint
 
 from helpers import TINY, logged
 

@@ -6,11 +6,12 @@ import pytest
 import torch
 import yaml
 
-from fisbe_train import checkpoints, load_model
+from fisbe_train import load_model
 from fisbe_train.cli import main
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.config.layers import packaged_configs
 from fisbe_train.data.augmentations import Augmentation
+from fisbe_train.training import checkpoints
 
 from helpers import TINY, logged, metrics_in, save
 
@@ -111,10 +112,13 @@ SHRUNK = {
     **dict.fromkeys(("aclsd", "acrlsd"), (*EM, *SECOND)),
     "ffn.yaml": FFN,
     "ffn-partly.yaml": FFN,
-    "ppp.yaml": [
-        *("--model.backbone.width", 2, "--model.backbone.growth", 1, "--model.tile_size", 132),
-        *("--data.crop_size", 100, "--data.batch_size", 1, "--trainer.precision", "32-true"),
-    ],
+    **dict.fromkeys(
+        ("ppp.yaml", "ppp-partly.yaml"),
+        (
+            *("--model.backbone.width", 2, "--model.backbone.growth", 1, "--model.tile_size", 132),
+            *("--data.crop_size", 100, "--data.batch_size", 1, "--trainer.precision", "32-true"),
+        ),
+    ),
 }
 
 

@@ -12,9 +12,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from fisbe_train.checkpoints import read_checkpoint
 from fisbe_train.cli import main
 from fisbe_train.data.ranks import deal
+from fisbe_train.training.checkpoints import read_checkpoint
 
 from helpers import TINY, logged, metrics_in
 
@@ -101,8 +101,10 @@ def test_training_with_three_volumes_a_sigterm_and_a_resume(run, root, tmp_path)
     "model",
     [
         ["--config", "linker-small.yaml"],
-        ["--config", "acrlsd-small.yaml", "--model.foreground_threshold", 0.5, "--metrics"]
-        + ["--best_checkpoint.monitor", "val/S", "--model.second_backbone.width", 4],
+        [
+            *("--config", "acrlsd-small.yaml", "--model.foreground_threshold", 0.5, "--metrics"),
+            *("--best_checkpoint.monitor", "val/S", "--model.second_backbone.width", 4),
+        ],
     ],
     ids=["linker", "affinities"],
 )

@@ -10,8 +10,8 @@ import pytest
 import torch
 from lightning import Callback
 
-from fisbe_train.checkpoints import read_checkpoint
 from fisbe_train.cli import main
+from fisbe_train.training.checkpoints import read_checkpoint
 
 from helpers import TINY, logged, wandb_records
 

@@ -10,9 +10,9 @@ from fisbe_train.cli import main
 from fisbe_train.data.catalog import find_samples
 from fisbe_train.data.index import load_index
 from fisbe_train.errors import TooMuchForeground
-from fisbe_train.judge import Judge
-from fisbe_train.metrics.goal import Goal
-from fisbe_train.tuning import Tuner
+from fisbe_train.metrics.monitor import Monitor
+from fisbe_train.training.evaluator import Evaluator
+from fisbe_train.training.tuner import Tuner
 
 from helpers import metrics_in
 
@@ -85,7 +85,7 @@ class Oracle(Segmenter):
 def test_the_network_runs_only_as_often_as_the_settings_need(limit, root, tmp_path):
     samples = find_samples(root, "val")[:1]
     model = Oracle(samples, limit)
-    best = Tuner(model, samples, Judge(Rules(0)), Goal(), tmp_path).search(rounds=2)
+    best = Tuner(model, samples, Evaluator(Rules(0)), Monitor(), tmp_path).search(rounds=2)
     assert (best.settings, best.scores["S"]) == ({"level": 3, "switch": True, "count": 3}, 1)
     assert len(model.passes) == len(set(model.passes))
     assert limit or model.passes == [(1, False), (1, True)]

@@ -14,8 +14,8 @@ from fisbe_train.data.index import load_index
 from fisbe_train.data.module import FisbeData
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.pooling import PooledVolume
+from fisbe_train.models.common.unet import UNet
 from fisbe_train.models.ppp import PatchPerPix
-from fisbe_train.models.unet import UNet
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.images import Image
 

@@ -14,10 +14,10 @@ from fisbe_train.data.centers import BiasedCenters
 from fisbe_train.data.index import load_index
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.sampler import CropSampler, Source
-from fisbe_train.models.intensity import lift_dim
+from fisbe_train.models.common.coarse_mask import CoarseMask
+from fisbe_train.models.common.intensity import log_transform
+from fisbe_train.models.common.unet import UNet
 from fisbe_train.models.linker import Linker
-from fisbe_train.models.screening import Screen
-from fisbe_train.models.unet import UNet
 from fisbe_train.reports.pictures import crop_sheet
 
 from helpers import save, save_truth
@@ -91,7 +91,7 @@ def test_each_recipe_for_light_microscopy_keeps_it(config, crops_with):
 
 
 def test_the_logarithm_keeps_the_order_of_values_below_0():
-    lifted = lift_dim(torch.linspace(-0.1, 1, 100), 200)
+    lifted = log_transform(torch.linspace(-0.1, 1, 100), 200)
     assert (lifted.diff() > 0).all()
     assert lifted[-1] == pytest.approx(1)
 
@@ -110,8 +110,8 @@ def test_a_shift_changes_nothing_else_in_a_crop_or_in_its_picture(plain_and_shif
     assert np.abs(np.subtract(*sheets, dtype=int)).max() <= 1
 
 
-def test_the_screen_learns_from_crops_as_prediction_has_them(plain_and_shifted):
-    screen = Screen(3)
+def test_the_coarse_mask_learns_from_crops_as_prediction_has_them(plain_and_shifted):
+    screen = CoarseMask(3)
     plain, shifted = (screen.loss(collate(crops)).item() for crops in plain_and_shifted)
     assert shifted == pytest.approx(plain, rel=1e-3)
 

@@ -12,8 +12,8 @@ from scipy import ndimage
 
 from fisbe_train import Image, Instances
 from fisbe_train.export.formats import FORMATS
-from fisbe_train.thinning import skeletonize
-from fisbe_train.trees import build_tree
+from fisbe_train.geometry.thinning import skeletonize
+from fisbe_train.geometry.trees import build_tree
 
 from helpers import blobs, instances
 

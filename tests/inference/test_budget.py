@@ -7,9 +7,9 @@ from fisbe_train.data.index import load_index
 from fisbe_train.errors import TooMuchForeground
 from fisbe_train.inference import budget, memory
 from fisbe_train.inference.budget import ForegroundLimit, foreground_limit, giving_up_early
-from fisbe_train.judge import Judge
-from fisbe_train.metrics.goal import Goal
-from fisbe_train.tuning import Tuner
+from fisbe_train.metrics.monitor import Monitor
+from fisbe_train.training.evaluator import Evaluator
+from fisbe_train.training.tuner import Tuner
 
 GIB = 2**30
 
@@ -101,7 +101,7 @@ def test_tuning_scores_a_crowded_image_and_gives_up_on_a_flood(
     monkeypatch.setattr(budget, "_MOST_PLAUSIBLE", 10)
     samples = find_samples(root, "val", ("completely",))[:1]
     model = Crowded(load_index(samples[0]).neurons, 20, where)
-    tuner = Tuner(model, samples, Judge(Rules(0)), Goal(), tmp_path)
+    tuner = Tuner(model, samples, Evaluator(Rules(0)), Monitor(), tmp_path)
     tuner.search(rounds=1)
     assert [trial.settings["spill"] for trial in tuner.trials] == [20, 2, 50]
     assert np.sign([trial.scores["S"] for trial in tuner.trials]).tolist() == [1, 1, 0]

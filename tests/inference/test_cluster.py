@@ -17,7 +17,7 @@ from helpers import as_sets
 MORTAL = """
 import os, signal
 from distributed import get_worker
-from fisbe_train.models.unet import UNet
+from fisbe_train.models.common.unet import UNet
 
 class Mortal(UNet):
     def forward(self, image):

@@ -8,8 +8,8 @@ from fisbe_train import Image, Tiling, connected_components, load_model, run_til
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.pooling import PooledVolume
 from fisbe_train.inference.occupancy import Occupancy
-from fisbe_train.models.screening import Screen
-from fisbe_train.models.unet import UNet
+from fisbe_train.models.common.coarse_mask import CoarseMask
+from fisbe_train.models.common.unet import UNet
 
 from helpers import save
 
@@ -97,7 +97,7 @@ def test_pooling_equals_the_mean_of_each_cell(name, options, tmp_path):
 
 
 @torch.inference_mode()
-def test_a_trained_screen_keeps_the_neurons_and_can_be_turned_off(run, root, tmp_path):
+def test_a_trained_coarse_mask_keeps_the_neurons_and_can_be_turned_off(run, root, tmp_path):
     model = load_model(run / "checkpoints/last.ckpt")
     sample = Image(root / "completely/train/sim_completely_train_0.zarr")
     raw = np.random.default_rng(0).poisson(11, (3, 32, 72, 120)).astype(np.uint16)
@@ -115,7 +115,7 @@ def test_a_trained_screen_keeps_the_neurons_and_can_be_turned_off(run, root, tmp
 
 
 @torch.inference_mode()
-def test_a_neuron_is_followed_beyond_what_the_screen_saw(run, root, monkeypatch):
+def test_a_neuron_is_followed_beyond_the_coarse_mask(run, root, monkeypatch):
     model = load_model(run / "checkpoints/last.ckpt")
     volume = model.normalization(Image(root / "completely/train/sim_completely_train_0.zarr"))
     model.skip_empty = False
@@ -129,6 +129,6 @@ def test_a_neuron_is_followed_beyond_what_the_screen_saw(run, root, monkeypatch)
     assert np.isin(neuron, found).all()
 
 
-def test_an_untrained_screen_skips_nothing(root):
+def test_an_untrained_coarse_mask_skips_nothing(root):
     volume = Normalization()(Image(root / "partly/val/sim_partly_val_0.zarr"))
-    assert Screen(3).eval().occupancy(volume, 0.9, 120, torch.device("cpu")) is None
+    assert CoarseMask(3).eval().occupancy(volume, 0.9, 120, torch.device("cpu")) is None

@@ -7,8 +7,8 @@ from fisbe_train.data.normalization import Normalization
 from fisbe_train.errors import InputError, TooMuchForeground
 from fisbe_train.inference.stitching import Foreground
 from fisbe_train.inference.tiling import Tile, Tiling, run_tiled
+from fisbe_train.models.common.unet import UNet
 from fisbe_train.models.ppp import PatchPerPix
-from fisbe_train.models.unet import UNet
 from fisbe_train.storage.images import Image
 
 from helpers import as_sets, save
@@ -63,12 +63,12 @@ def test_tiled_prediction_equals_whole_volume_prediction(head, volume):
     assert [len(model.tiling.tiles(SHAPE)) for model in models] == [36, 1]
     with torch.inference_mode():
         models[0].foreground_threshold = 0
-        chances = np.sort(models[0].infer(volume).foreground)[-2500:-2000]
+        probabilities = np.sort(models[0].infer(volume).foreground)[-2500:-2000]
         widest = np.diff(
-            chances
+            probabilities
         ).argmax()  # so that no voxel is a rounding error from the threshold
         for model in models:
-            model.foreground_threshold = chances[widest : widest + 2].mean()
+            model.foreground_threshold = probabilities[widest : widest + 2].mean()
         tiled, whole = (model.infer(volume) for model in models)
     assert len(whole.voxels) > 2000
     assert np.array_equal(tiled.voxels, whole.voxels)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fisbe_train.cli import main
+from fisbe_train.metrics.counts import F1_THRESHOLDS
 from fisbe_train.metrics.scoring import Evaluation, Rules, pooled_scores
-from fisbe_train.metrics.tally import F1_THRESHOLDS
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.labels import read_instances
 

@@ -3,7 +3,7 @@ import pytest
 from skimage import metrics
 
 from fisbe_train import InputError
-from fisbe_train.fragment_graph import FragmentGraph, Runs
+from fisbe_train.geometry.fragment_graph import FragmentGraph, Runs
 from fisbe_train.metrics.information import variation_of_information
 from fisbe_train.metrics.min_cut import Edits, min_cut_edits
 from fisbe_train.metrics.run_length import expected_run_length

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from fisbe_train.metrics.counts import THRESHOLDS, Counts
 from fisbe_train.metrics.scoring import Evaluation, Rules, pooled_scores
 from fisbe_train.metrics.statistics import bootstrap_intervals, stability
-from fisbe_train.metrics.tally import THRESHOLDS, Tally
 from fisbe_train.metrics.torch_metric import FisbeScores
 
 from helpers import blobs, instances
@@ -30,7 +30,7 @@ def test_the_metric_equals_the_core_and_leaves_out_undefined_scores():
     assert found["completely/FM"] == sets["completely"]["FM"]
     assert "C_dim" not in found
     metric.reset()
-    assert not metric.tallies.any()
+    assert not metric.counts.any()
 
 
 def test_uneven_shares_merge_to_exactly_the_whole():
@@ -42,25 +42,25 @@ def test_uneven_shares_merge_to_exactly_the_whole():
     assert few.compute() == whole.compute()
 
 
-def tally(coverage):
-    return Tally(samples=1, neurons=1, coverage=coverage, true_positives=np.zeros(len(THRESHOLDS)))
+def counts(coverage):
+    return Counts(samples=1, neurons=1, coverage=coverage, true_positives=np.zeros(len(THRESHOLDS)))
 
 
 def test_the_interval_is_that_of_a_mean():
     coverages = np.random.default_rng(0).random(60)  # S is half their mean
-    low, high = bootstrap_intervals([tally(each) for each in coverages], [])["completely"]
+    low, high = bootstrap_intervals([counts(each) for each in coverages], [])["completely"]
     assert (low + high) / 2 == pytest.approx(coverages.mean() / 2, abs=0.003)
     assert (high - low) / 2 == pytest.approx(1.96 * coverages.std() / 60**0.5 / 2, rel=0.1)
 
 
 def test_the_sets_are_drawn_apart_and_one_sample_gives_no_interval():
-    intervals = bootstrap_intervals([tally(1)] * 3, [tally(0)])
+    intervals = bootstrap_intervals([counts(1)] * 3, [counts(0)])
     assert intervals == {"combined": [0.25, 0.25], "completely": [0.5, 0.5], "partly": None}
-    assert bootstrap_intervals([tally(1)], [])["combined"] is None
+    assert bootstrap_intervals([counts(1)], [])["combined"] is None
 
 
 def test_stability_uses_the_population_deviation():
-    sets = [tally(coverage).scores() for coverage in (0.2, 0.6)]
+    sets = [counts(coverage).scores() for coverage in (0.2, 0.6)]
     result = stability([{"combined": each, "completely": each, "partly": None} for each in sets])
     assert result["combined"]["C"].pop("runs") == [0.2, 0.6]
     assert result["combined"]["C"] == pytest.approx({"mean": 0.4, "std": 0.2})

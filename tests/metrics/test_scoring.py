@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fisbe_train.errors import InputError
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.scoring import Evaluation, Rules, pooled_scores
 
 from helpers import bars, instances

@@ -13,10 +13,10 @@ from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Reading
 from fisbe_train.inference.workers import run_here, tiles_run_by
 from fisbe_train.models.affinities import Affinities, targets
-from fisbe_train.models.affinities.oracle import PerfectAffinities
-from fisbe_train.models.unet import UNet
+from fisbe_train.models.common.unet import UNet
 
 from helpers import as_sets, blobs, cells, instances, masks_of, save
+from oracles.affinities import PerfectAffinities
 
 OFFSETS = [(-1, 0, 0), (0, -2, 1), (0, 0, -30)]
 

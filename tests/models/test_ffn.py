@@ -13,10 +13,10 @@ from fisbe_train.models.ffn.budget import FloodBudget
 from fisbe_train.models.ffn.filling import Segment, fill_volume
 from fisbe_train.models.ffn.flood import Flood, Moves
 from fisbe_train.models.ffn.inputs import flood_color_features
-from fisbe_train.models.ffn.oracle import perfect_update
 from fisbe_train.models.ffn.seeds import seed_in_crop
 
 from helpers import as_sets, instances, save
+from oracles.ffn import perfect_update
 
 MOVES = Moves(field=9, step=3, threshold=0.9)
 

@@ -7,7 +7,7 @@ from skimage.color import rgb2gray
 
 from fisbe_train import Image
 from fisbe_train.data.normalization import Normalization
-from fisbe_train.models.foreground import Bodies, bright_voxels, smooth, to_gray
+from fisbe_train.models.common.foreground import Bodies, bright_voxels, smooth, to_gray
 
 from helpers import blobs, save
 

@@ -6,19 +6,19 @@ from scipy import ndimage
 from fisbe_train.cli import main
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.batch import Batch
+from fisbe_train.models.common.unet import UNet
 from fisbe_train.models.linker import Linker, losses, pairs
 from fisbe_train.models.linker.fragments import cut_fragments
 from fisbe_train.models.linker.linking import join, link, paint, share_overlaps
 from fisbe_train.models.linker.pairs import FRAGMENT_FEATURES, PIECE_FEATURES, fragment_pairs
 from fisbe_train.models.linker.regions import Regions
-from fisbe_train.models.unet import UNet
 
 from helpers import as_sets, blobs, instances, logged, masks_of
 
 
 def test_the_defaults_are_those_of_the_small_config():
     bare = ["--model", "fisbe_train.models.linker.Linker"]
-    bare += ["--model.backbone", "fisbe_train.models.unet.UNet", "--model.backbone.depth", "1"]
+    bare += ["--model.backbone", "fisbe_train.models.common.UNet", "--model.backbone.depth", "1"]
     defaults, configured = (
         Experiment("fit", flags).settings["model"]["init_args"] | {"backbone": None}
         for flags in (bare, ["--config", "linker-small.yaml"])

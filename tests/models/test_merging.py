@@ -3,7 +3,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from fisbe_train.models.merging import components, merge_by_mean, merge_by_quantile
+from fisbe_train.models.common.merging import components, merge_by_mean, merge_by_quantile
 
 
 def slow_merge(count, pairs, score, least):

@@ -8,12 +8,12 @@ import torch
 from torch import nn
 
 from fisbe_train import Image
-from fisbe_train.models import sparse
+from fisbe_train.models.common import sparse
 from fisbe_train.models.ppp import PatchPerPix
 from fisbe_train.models.ppp.assembly import assemble, is_foreground
-from fisbe_train.models.ppp.oracle import perfect_patches
 
 from helpers import bars, instances, save
+from oracles.ppp import perfect_patches
 
 
 @pytest.mark.parametrize(

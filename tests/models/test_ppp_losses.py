@@ -6,10 +6,10 @@ from torch import nn
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.batch import Batch
 from fisbe_train.errors import InputError
+from fisbe_train.models.common.sparse import numinst_targets
+from fisbe_train.models.common.unet import center
 from fisbe_train.models.ppp import PatchPerPix
 from fisbe_train.models.ppp.targets import patch_targets
-from fisbe_train.models.sparse import numinst_targets
-from fisbe_train.models.unet import center
 
 from helpers import blobs, numbered
 

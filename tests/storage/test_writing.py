@@ -6,7 +6,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fisbe_train.instances import Instances
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.layers import assign_layers
 from fisbe_train.storage.writing import write_prediction

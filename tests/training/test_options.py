@@ -5,9 +5,9 @@ import json
 import pytest
 import torch
 
-from fisbe_train.checkpoints import read_checkpoint
 from fisbe_train.cli import main
 from fisbe_train.data import shared_memory
+from fisbe_train.training.checkpoints import read_checkpoint
 
 from helpers import TINY, logged
 

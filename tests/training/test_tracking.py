@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from fisbe_train.cli import dashboard, main
+from fisbe_train.cli import main
 from fisbe_train.config.experiment import Experiment
+from fisbe_train.training.dashboard import build_dashboard
 
 from helpers import TINY, logged, wandb_records
 
@@ -57,7 +58,7 @@ def test_training_goes_on_when_wandb_fails(root, tmp_path, monkeypatch, capsys):
 
 
 def test_the_dashboard_plots_keys_that_a_run_logs(history):
-    panels = [panel for section in dashboard.build("e", "p").sections for panel in section.panels]
+    panels = [panel for section in build_dashboard("e", "p").sections for panel in section.panels]
     keys = [key for panel in panels for key in getattr(panel, "y", None) or panel.media_keys]
     assert "val/S" in keys
     assert set(keys) <= {key.split(".")[0] for row in history for key in row}

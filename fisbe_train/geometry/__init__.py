@@ -1,0 +1,1 @@
+"""Sparse instances, and their components, skeletons, trees and graphs."""

@@ -1,0 +1,53 @@
+"""The score that checkpoints and settings are chosen by."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fisbe_train.errors import InputError
+from fisbe_train.metrics.counts import EXTRAS, HEADLINE, LOWER_IS_BETTER, SETS
+
+
+@dataclass(frozen=True)
+class Monitor:
+    key: str = "S"
+    subset: str = "combined"
+
+    @classmethod
+    def of(cls, logged: str | None) -> "Monitor":
+        """From a logged key, such as `val/partly/C`. For one that is no score, S."""
+        try:
+            return cls.parse(logged or "S", "monitor")
+        except InputError:
+            return cls()
+
+    @classmethod
+    def parse(cls, text: str, setting: str) -> "Monitor":
+        """From a score that the user has typed, with or without `val/`."""
+        subset, _, key = text.removeprefix("val/").rpartition("/")
+        if key not in (*HEADLINE, *EXTRAS) or subset not in ("", *SETS):
+            raise InputError(
+                f"{setting} is {text}. Choose from {', '.join(HEADLINE + EXTRAS)}. For one set "
+                "alone, put completely/ or partly/ before it."
+            )
+        return cls(key, subset or "combined")
+
+    def __str__(self) -> str:
+        return "/".join(["val", *[self.subset] * (self.subset != "combined"), self.key])
+
+    def undefined(self) -> InputError:
+        cure = f"Add --metrics {self.key[:3]}." if self.key in EXTRAS else "Choose another."
+        return InputError(f"{self} is not among the scores of these samples. {cure}")
+
+    def value(self, sets: Mapping[str, Any]) -> float:
+        """The mean clDice of the matches is 0 while there is none."""
+        scores = sets[self.subset] or {}
+        if scores and self.key == "clDice_TP":
+            return scores[self.key] or 0.0
+        if scores.get(self.key) is None:
+            raise self.undefined()
+        return scores[self.key]
+
+    def merit(self, sets: Mapping[str, Any]) -> float:
+        """Higher is better."""
+        return self.value(sets) * (-1 if self.key in LOWER_IS_BETTER else 1)

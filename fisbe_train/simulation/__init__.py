@@ -1,0 +1,1 @@
+"""Synthetic neurons, and images of them."""

@@ -1,0 +1,93 @@
+"""Checkpoints: Lightning's, with the run's config and a format version under `fisbe_train`."""
+
+import io
+import os
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from fisbe_train import __version__
+from fisbe_train.errors import InputError
+from fisbe_train.storage.files import existing, replacing
+from fisbe_train.training.segmenter import Segmenter
+
+CHECKPOINT_FORMAT = 1
+KEY = "fisbe_train"
+
+Checkpoint = dict[str, Any]
+
+
+class KeepConfig(Callback):
+    """Puts the config, as plain values, into every checkpoint."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.config = config
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint
+    ) -> None:
+        checkpoint[KEY] = {
+            "format_version": CHECKPOINT_FORMAT,
+            "version": __version__,
+            "config": self.config,
+        }
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Writes under a temporary name in the same folder, so that a kill leaves the old file."""
+
+    def save_checkpoint(
+        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
+    ) -> None:
+        write_checkpoint(Path(path), checkpoint)
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    content = io.BytesIO()  # torch would turn a full disk into an error that does not say so
+    torch.save(checkpoint, content)
+    with replacing(path) as partial, partial.open("wb") as file:
+        file.write(content.getbuffer())
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read_checkpoint(path: str | Path) -> Checkpoint:
+    path = existing(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give a file, such as RUN/checkpoints/best.ckpt.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version = int(checkpoint[KEY]["format_version"])
+        if version <= CHECKPOINT_FORMAT:
+            itemgetter("model", "data", "trainer", "validation")(checkpoint[KEY]["config"])
+    except PermissionError:
+        raise
+    except Exception as error:  # unpickling fails in many ways
+        raise InputError(
+            f"{path} is damaged, or no fisbe-train checkpoint. Give one that `fit` wrote."
+        ) from error
+    if version > CHECKPOINT_FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this release reads up to {CHECKPOINT_FORMAT}. "
+            "Upgrade fisbe-train."
+        )
+    return checkpoint
+
+
+def config_of(checkpoint: Checkpoint) -> dict[str, Any]:
+    """The settings of the run that wrote it."""
+    return checkpoint[KEY]["config"]
+
+
+def load_weights(model: Segmenter, checkpoint: Checkpoint, path: str | Path) -> None:
+    try:
+        model.load_state_dict(checkpoint["state_dict"])
+    except RuntimeError as error:
+        raise InputError(
+            f"The weights in {path} do not fit the model that the flags and configs describe. "
+            "Leave out those that change the network: the checkpoint has all its settings."
+        ) from error

@@ -1,0 +1,48 @@
+"""Scoring predictions for the samples of a data folder, again and again."""
+
+from collections.abc import Sequence
+
+from fisbe_train import console
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.index import load_index
+from fisbe_train.errors import InputError
+from fisbe_train.geometry.fragment_graph import graph_of
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.metrics.extras import Extras, Reference
+from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
+from fisbe_train.training.segmenter import Segmenter
+
+
+class Evaluator:
+    """The rules, the scores that are added to FISBe's, and each sample's ground truth for those."""
+
+    def __init__(self, rules: Rules = BENCHMARK, extras: Extras | None = None) -> None:
+        self.rules, self.extras = rules, extras or Extras()
+        self._references: dict[tuple[str, str], Reference] = {}
+
+    def prepare(self, samples: Sequence[Sample], model: Segmenter) -> None:
+        """Refuse now what would be refused after hours of training."""
+        if "mcm" in self.extras.metrics and not model.has_graph:
+            raise InputError(
+                f"mcm cuts a graph of fragments, and {type(model).__name__} gives none. Leave it "
+                "out of --metrics."
+            )
+        for sample in console.track(samples if self.extras.metrics else [], "Preparing scores"):
+            self._reference(sample)
+
+    def _reference(self, sample: Sample) -> Reference:
+        if (key := (sample.name, str(sample.labels_path))) not in self._references:
+            image, truth = sample.image, load_index(sample).neurons
+            # Never alone: a checkpoint keeps the skeletons' folder, and is tested on other samples.
+            self._references[key] = self.extras.reference(
+                sample.name, truth, image.shape, image.voxel_size, is_alone=False
+            )
+        return self._references[key]
+
+    def __call__(self, sample: Sample, predicted: Instances) -> Evaluation:
+        labels, extra = load_index(sample), None
+        if self.extras.metrics:
+            extra = self._reference(sample).counts(predicted, graph_of(predicted), sample.name)
+        return Evaluation(
+            labels.neurons, predicted, sample.partly, labels.dim_ids, self.rules, extra
+        )

@@ -1,0 +1,29 @@
+"""All that we use of other libraries' private parts. pyproject.toml bounds their versions."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from jsonargparse._common import parsing_settings
+from lightning.pytorch.strategies import Strategy
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
+
+
+@contextmanager
+def restoring_parser_settings() -> Iterator[None]:
+    """jsonargparse's settings are global, and its public call can only add to their lists."""
+    before = dict(parsing_settings)
+    try:
+        yield
+    finally:
+        parsing_settings.update(before)
+
+
+def spawns_ranks(strategy: Strategy) -> bool:
+    """Whether its ranks are child processes of this one, as with `ddp_spawn` and `ddp_notebook`."""
+    return isinstance(strategy.launcher, _MultiProcessingLauncher)
+
+
+def cpu_has_bfloat16() -> bool:
+    """False where this release of torch cannot say."""
+    return getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()

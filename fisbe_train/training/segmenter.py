@@ -1,0 +1,209 @@
+"""The contract between a method and the trainer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import torch
+from lightning import LightningModule
+
+from fisbe_train import limits
+from fisbe_train.data.batch import Batch
+from fisbe_train.data.catalog import Sample
+from fisbe_train.data.checks import quick_warning, warn_of
+from fisbe_train.data.normalization import Normalization, Volume
+from fisbe_train.errors import InputError, check_range
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.shapes import Shape
+from fisbe_train.inference.samples import Prediction, predict_sample
+from fisbe_train.storage.images import Image
+from fisbe_train.storage.in_memory import ArrayLike
+
+
+@dataclass(frozen=True)
+class Tunable:
+    """The values that `tune` tries for a setting.
+
+    Attributes:
+        values: Plain values, as a config could hold them.
+        infer: How `infer` depends on the setting: `never`; `lowest`, if its result for the lowest
+            value serves `assemble` for all of them; or `each`, if it must run for each value.
+    """
+
+    values: Sequence[Any]
+    infer: Literal["never", "lowest", "each"] = "never"
+
+
+def freeze_norms(network: torch.nn.Module, frozen: bool) -> None:
+    """Whether batch normalization uses its running statistics in training."""
+    for module in network.modules():
+        if isinstance(module, torch.nn.BatchNorm3d | torch.nn.SyncBatchNorm):
+            module.train(not frozen)
+
+
+@contextmanager
+def evaluating(network: torch.nn.Module) -> Iterator[None]:
+    """In evaluation mode and without gradients. Each module then gets its own mode back."""
+    modes = {module: module.training for module in network.modules()}
+    network.eval()
+    try:
+        with torch.inference_mode():
+            yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+class Segmenter(LightningModule, ABC):
+    """A method that learns from crops, and segments whole volumes.
+
+    Write `loss`, `infer` and `assemble`. The trainer, the data and the callbacks use nothing else
+    that differs between methods. List in `tunable` the settings that `tune` may change: each is an
+    argument of the constructor, and an attribute of the same name.
+
+    Args:
+        channels: The number of color channels in the images.
+        normalization: Which intensities become 0 and 1. Default: 0 and 1500, as in the FISBe paper.
+        learning_rate: The optimizer's rate, or its peak.
+        schedule: Keep the rate constant, or warm it up and lower it to 0 at the last step.
+        freeze_norm: The share of the steps, at the end, in which batch normalization uses its
+            running statistics, as it does in prediction. Those of a few small crops are far off.
+    """
+
+    tunable: ClassVar[Mapping[str, Tunable]] = {}
+    takes_mask: ClassVar[bool] = False  # whether `infer` keeps to `volume.image.mask`
+    has_graph: ClassVar[bool] = False  # whether `assemble` returns `Agglomerated` instances
+
+    def __init__(
+        self,
+        channels: int = 3,
+        normalization: Normalization | None = None,
+        learning_rate: float = 1e-4,
+        schedule: Literal["constant", "decay"] = "constant",
+        freeze_norm: float = 0.0,
+    ) -> None:
+        super().__init__()
+        check_range("model.channels", channels, 1, limits.CHANNELS)
+        check_range("model.learning_rate", learning_rate, 0)
+        check_range("model.freeze_norm", freeze_norm, 0, 0.9)
+        self.channels, self.normalization = channels, normalization or Normalization()
+        self.learning_rate, self.schedule, self.freeze_norm = learning_rate, schedule, freeze_norm
+
+    @abstractmethod
+    def loss(self, batch: Batch) -> torch.Tensor | dict[str, torch.Tensor] | None:
+        """The loss on a batch of crops. The terms of a dictionary are logged, and summed.
+
+        A method with no parameters returns None.
+        """
+
+    @abstractmethod
+    def infer(self, volume: Volume) -> Any:
+        """The costly pass: run the network over a volume, and keep what `assemble` needs."""
+
+    @abstractmethod
+    def assemble(self, inferred: Any) -> Instances:
+        """The cheap pass: make instances from the result of `infer`, and leave that unchanged."""
+
+    def check_crop(self, shape: Shape) -> None:
+        """Raise InputError if the model cannot train on crops of this shape."""
+
+    def check_training_image(self, image: Image) -> None:
+        """Raise InputError if the model can segment this image, but not train on it."""
+
+    def check_image(self, image: Image) -> None:
+        if image.mask and not self.takes_mask:
+            raise InputError(f"{type(self).__name__} segments whole images. Leave out --mask.")
+        if image.channels != self.channels:
+            choice = " ".join(
+                str(number % image.stored_channels) for number in range(self.channels)
+            )
+            raise InputError(
+                f"{image.path} has {image.channels} channels, and the model takes "
+                f"{self.channels}. Choose them, as with --channels {choice}, or train a model "
+                f"with --model.channels {image.channels}."
+            )
+
+    def segment(self, image: Image | ArrayLike) -> Instances:
+        """Segment a whole image, on the device that the model is on.
+
+        Args:
+            image: An `Image`, or an array whose axes its shape leaves no doubt about.
+        """
+        image = image if isinstance(image, Image) else Image(image)
+        self.check_image(image)
+        if not image.is_file:  # the commands have done this for a file
+            warn_of([image], [quick_warning(image, self.normalization)])
+        with evaluating(self):
+            return self.assemble(self.infer(self.normalization(image)))
+
+    def optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate)
+
+    def configure_optimizers(self) -> Any:
+        if not list(self.parameters()):
+            return None
+        optimizer = self.optimizer()
+        if self.schedule == "constant":
+            return optimizer
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._rate(step))
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    def stage_starts(self, steps: int) -> list[int]:
+        """The steps at which a new network starts to train, with a schedule of its own."""
+        return [0]
+
+    def _stage(self, step: int) -> tuple[int, int]:
+        """How far into its stage a step is, and how long that is."""
+        steps = self.trainer.max_steps
+        bounds = [*self.stage_starts(steps), steps]
+        at = max(at for at, start in enumerate(bounds[:-1]) if start <= step)
+        return step - bounds[at], bounds[at + 1] - bounds[at]
+
+    def _rate(self, step: int) -> float:
+        step, steps = self._stage(step)
+        return min((step + 1) / max(1, steps // 20), 1, 2 * (1 - step / max(1, steps)))
+
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        if self.freeze_norm:
+            step, steps = self._stage(self.global_step)
+            freeze_norms(self, 0 < (1 - self.freeze_norm) * steps <= step)
+
+    def training_step(self, batch: Batch, index: int) -> torch.Tensor | None:
+        if (loss := self.loss(batch)) is None:
+            return None
+        if isinstance(loss, dict):
+            self.log_dict({f"train/{name}": term for name, term in loss.items()})
+            loss = torch.stack(list(loss.values())).sum()
+        if not loss.isfinite():
+            raise InputError(
+                f"The loss is {loss.item()} at step {self.global_step}. Lower model.learning_rate, "
+                "or set trainer.precision to 32-true."
+            )
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, sample: Sample | str, index: int) -> Any:
+        if isinstance(sample, str):  # another rank's
+            return None
+        return predict_sample(self.segment, sample, self._is_fitting)
+
+    @property
+    def _is_fitting(self) -> bool:
+        try:
+            return self.trainer.state.fn == "fit"
+        except RuntimeError:  # it is attached to no trainer
+            return False
+
+    test_step = validation_step
+
+    def predict_step(self, sample: Sample, index: int) -> Prediction:
+        """A damaged file costs its own prediction, and no other."""
+        try:
+            return self.validation_step(sample, index)
+        except InputError as error:
+            return Prediction(Instances.empty(sample.image.shape), str(error))

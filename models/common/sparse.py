@@ -1,0 +1,210 @@
+"""What the methods share that find a thin foreground, and describe only its voxels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional
+
+from fisbe_train.data.batch import Batch
+from fisbe_train.data.normalization import Volume
+from fisbe_train.errors import check_range
+from fisbe_train.geometry.shapes import Shape, Size
+from fisbe_train.inference.occupancy import Occupancy
+from fisbe_train.inference.probe import probe
+from fisbe_train.inference.stitching import Foreground
+from fisbe_train.inference.tiling import Tile, Tiling, run_tiled
+from fisbe_train.training.segmenter import Segmenter
+
+from .coarse_mask import CoarseMask
+from .foreground_loss import segmentation_loss
+from .intensity import log_transform
+from .unet import center
+
+_MOST_PASSES = 12
+_FEATURES_AT_ONCE = 2**25  # 128 MB. A whole tile of a wide network would be copied in gigabytes
+_NUMINST_PRIOR = (0.0, -3.0, -6.0)  # logits of 0, 1 and more neurons
+
+
+@dataclass(frozen=True)
+class SparsePrediction:
+    """A volume's foreground.
+
+    Attributes:
+        shape: The volume's (Z, Y, X).
+        voxels: (N,) int64 flat indices, ascending.
+        foreground: (N,) float32, each one's probability of being in a neuron.
+        overlap: (N,) float32, and of being in several.
+        codes: (N, D) what the head's `encode`, and then the model's `pack`, made of its features.
+    """
+
+    shape: tuple[int, ...]
+    voxels: np.ndarray
+    foreground: np.ndarray
+    overlap: np.ndarray
+    codes: np.ndarray
+
+    def above(self, threshold: float) -> "SparsePrediction":
+        """The voxels whose probability of being in a neuron is higher."""
+        kept = self.foreground > threshold
+        columns = (self.voxels, self.foreground, self.overlap, self.codes)
+        return SparsePrediction(self.shape, *(each[kept] for each in columns))
+
+
+def numinst_targets(batch: Batch, unlabeled_weight: float) -> tuple[torch.Tensor, torch.Tensor]:
+    """(B, Z, Y, X) classes (0, 1, or 2 for more), and their weights in the loss."""
+    classes = (batch.labels[:, :2] > 0).sum(dim=1)
+    unknown = (classes == 0) & batch.partly[:, None, None, None]
+    return classes, torch.where(unknown, unlabeled_weight, 1.0) * batch.inside
+
+
+class SparseSegmenter(Segmenter):
+    """Counts the neurons at each voxel, and keeps a code for each voxel that has any.
+
+    Args:
+        make_head: From the number of features to a module whose `encode` makes codes of them.
+        backbone: Any network from (B, channels, Z, Y, X) to features at the input's center.
+        log_gain: If above 0, the network sees log(1 + gain × image), which lifts dim neurons.
+        unlabeled_weight: The weight, as background, of unlabeled voxels in partly labeled crops.
+        tile_size: The backbone's input when it runs over a volume.
+        tile_halo: Voxels to discard at each side of a tile. Default: 16 if the backbone pads.
+        max_foreground: Give up on a volume with more foreground voxels. Default: as many as memory
+            allows, and in a training's validation a tenth of the volume, or 0.25 to 4 million.
+        skip_empty: Run the backbone only where a cheap pass at low resolution expects a neuron.
+        skip_threshold: That pass's least probability for it. Lower it if dim neurons are lost.
+        skip_islands: Also skip isolated specks that occupy fewer of its cells of 4³ voxels.
+        foreground_threshold: A voxel is foreground if its probability of that is higher.
+        foreground_loss: A segmentation loss on the foreground, such as MONAI's Dice or clDice. It
+            is added to the cross entropy.
+        foreground_loss_weight: Its factor.
+    """
+
+    def __init__(
+        self,
+        make_head: Callable[[int], Any],
+        backbone: nn.Module,
+        log_gain: float = 0.0,
+        unlabeled_weight: float = 0.01,
+        tile_size: Size = 140,
+        tile_halo: Size | None = None,
+        max_foreground: int | None = None,
+        skip_empty: bool = True,
+        skip_threshold: float = 0.3,
+        skip_islands: int = 120,
+        foreground_threshold: float = 0.9,
+        foreground_loss: nn.Module | None = None,
+        foreground_loss_weight: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        check_range("model.log_gain", log_gain, 0)
+        check_range("model.unlabeled_weight", unlabeled_weight, 0, 1)
+        check_range("model.skip_threshold", skip_threshold, 0, 1)
+        check_range("model.foreground_threshold", foreground_threshold, 0, 1)
+        check_range("model.foreground_loss_weight", foreground_loss_weight, 0)
+        self.log_gain, self.unlabeled_weight = log_gain, unlabeled_weight
+        self.max_foreground, self.foreground_threshold = max_foreground, foreground_threshold
+        self.foreground_loss, self.foreground_loss_weight = foreground_loss, foreground_loss_weight
+        self.skip_empty = skip_empty
+        self.skip_threshold, self.skip_islands = skip_threshold, skip_islands
+
+        self.backbone = backbone
+        self.tiling = Tiling.of(backbone, self.channels, tile_size, tile_halo)
+        self.numinst_head = nn.Linear(self.tiling.features, 3)
+        # Start from rare foreground and rarer overlaps. The first steps then learn shapes.
+        self.numinst_head.bias.data = torch.tensor(_NUMINST_PRIOR)
+        self.head = make_head(self.tiling.features)
+        self.screen = CoarseMask(self.channels)  # checkpoints and logs know it by this name
+
+    def check_crop(self, shape: Shape) -> None:
+        probe(self.backbone, self.channels, shape, "data.crop_size", training=True)
+
+    def forward(self, image: torch.Tensor) -> torch.Tensor:
+        """(B, features, Z, Y, X). The heads are applied to them only where they are needed."""
+        return self.backbone(log_transform(image, self.log_gain))
+
+    def foreground_terms(self, batch: Batch, logits: torch.Tensor) -> dict[str, torch.Tensor]:
+        """The losses that find the foreground, from the output of `numinst_head`."""
+        terms = {
+            "numinst_loss": self.numinst_loss(batch, logits),
+            "screen_loss": self.screen.loss(batch),
+        }
+        if self.foreground_loss is not None:
+            targets = numinst_targets(batch, unlabeled_weight=0)
+            classes, weights = (center(each, logits.shape[1:4]) for each in targets)
+            log_odds = logits[..., 1:].float().logsumexp(dim=-1) - logits[..., 0]
+            loss = segmentation_loss(self.foreground_loss, log_odds, classes > 0, weights > 0)
+            terms["foreground_loss"] = self.foreground_loss_weight * loss
+        return terms
+
+    def numinst_loss(self, batch: Batch, logits: torch.Tensor) -> torch.Tensor:
+        """For the (B, Z, Y, X, 3) output of `numinst_head`."""
+        targets = numinst_targets(batch, self.unlabeled_weight)
+        classes, weights = (center(each, logits.shape[1:4]).flatten() for each in targets)
+        errors = functional.cross_entropy(logits.float().flatten(0, 3), classes, reduction="none")
+        # Not divided by the summed weights: that would undo them in a partly labeled batch.
+        return (errors * weights).mean()
+
+    def is_foreground(self, foreground: torch.Tensor, overlap: torch.Tensor) -> torch.Tensor:
+        """Which voxels to keep, by their probabilities of being in any neuron, and in several."""
+        return foreground > self.foreground_threshold
+
+    def pack(self, codes: torch.Tensor) -> torch.Tensor:
+        """The form in which (N, D) codes wait for the rest of the volume."""
+        return codes
+
+    def find(self, volume: Volume) -> SparsePrediction:
+        """Run the network wherever there may be a neuron."""
+        occupancy = None
+        if self.skip_empty:
+            occupancy = self.screen.occupancy(
+                volume, self.skip_threshold, self.skip_islands, self.device
+            )
+            if occupancy and not occupancy.cells.any():
+                none = np.empty(0, np.float32)
+                return SparsePrediction(
+                    volume.shape, np.empty(0, np.int64), none, none, none[:, None]
+                )
+        found, seen = Foreground(volume.shape, self.max_foreground), occupancy
+        for _ in range(_MOST_PASSES):
+            keep, first = partial(self._keep, occupancy), len(found)
+            for tile, kept in run_tiled(self, volume, self.tiling, self.device, keep, occupancy):
+                found.add(tile, *kept)
+            # Follow the neurites that run on where the coarse mask has lost them.
+            if seen is None:
+                break
+            occupancy = seen.beyond(found.points(first))
+            if not occupancy.cells.any():
+                break
+            seen = Occupancy(seen.cells | occupancy.cells, seen.side)
+        return SparsePrediction(volume.shape, *found.stitch())
+
+    def _keep(
+        self, occupancy: Occupancy | None, tile: Tile, features: torch.Tensor
+    ) -> list[np.ndarray]:
+        """A tile's foreground mask, and the columns of `SparsePrediction` at its voxels."""
+        # Outside the occupied cells, the result would depend on how the tiles fall.
+        mask = occupancy.mask(tile.corner, tile.shape) if occupancy else np.ones(tile.shape, bool)
+        wanted = torch.from_numpy(mask).to(features.device)
+        planes = max(1, _FEATURES_AT_ONCE // features[:, 0].numel())
+        slabs = zip(features.movedim(0, -1).split(planes), wanted.split(planes))
+        described = [self._describe(slab[within]) for slab, within in slabs]
+        chosen, *values = (np.concatenate(column) for column in zip(*described))
+        mask[mask.copy()] = chosen
+        return [mask, *values]
+
+    def _describe(self, rows: torch.Tensor) -> list[np.ndarray]:
+        # In float32: for lower precisions, a CPU compiles a kernel for each number of voxels.
+        with torch.autocast(rows.device.type, enabled=False):
+            rows = rows.float()
+            logits = self.numinst_head(rows[:, : self.tiling.features])  # `forward` may add more
+            background, _, overlap = logits.T.contiguous().softmax(dim=0)
+            foreground = 1 - background
+            chosen = self.is_foreground(foreground, overlap)
+            codes = self.head.encode(rows[chosen])
+        columns = (chosen, foreground[chosen], overlap[chosen], self.pack(codes))
+        return [each.cpu().numpy() for each in columns]
