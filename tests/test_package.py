@@ -1,10 +1,14 @@
 import ast
+import importlib
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
 import fisbe_train
+from fisbe_train.aliases import MOVED_MODULES
 
 CLONE = Path(__file__).resolve().parents[1]
 
@@ -42,3 +46,24 @@ def test_the_public_api_is_what_the_docs_list():
     for name in fisbe_train.__all__:
         assert getattr(fisbe_train, name).__name__ == name
         assert f"`{name}" in docs
+
+
+def test_no_other_file_of_the_clone_is_in_the_package(refused):
+    for name in ("tests.helpers", "benchmarks.common"):
+        with pytest.raises(ModuleNotFoundError):
+            importlib.import_module(f"fisbe_train.{name}")
+    flags = ["--config", "ppp-small.yaml", "--model", "fisbe_train.tests.oracles.ppp.Patches"]
+    assert "fisbe_train.tests" in refused("fit", *flags)
+    assert "fisbe_train.tests" not in sys.modules
+
+
+@pytest.mark.parametrize("old", MOVED_MODULES)
+def test_a_moved_module_is_found_under_its_old_name(old):
+    module = importlib.import_module(f"fisbe_train.{old}")
+    assert module.__name__ == f"fisbe_train.{MOVED_MODULES[old]}"
+
+
+def test_a_renamed_attribute_is_found_under_its_old_name():
+    nothing = fisbe_train.Instances.empty((4, 4, 4))
+    evaluation = fisbe_train.Evaluation(nothing, nothing)
+    assert evaluation.tally is evaluation.counts

@@ -1,4 +1,4 @@
-"""What docs/reference/python.md shows, as a notebook would run it."""
+"""What docs/python.md shows, as a notebook would run it."""
 
 import inspect
 import warnings
@@ -53,7 +53,7 @@ def test_fit_tune_predict_and_evaluate(run, root, tmp_path):
 
 def test_a_mistake_raises_and_names_its_key(root):
     with pytest.raises(InputError, match="Did you mean 'max_steps'"):
-        fisbe_train.fit("linker-small.yaml", root=root, overrides={"trainer.max_step": 5})
+        fisbe_train.fit("linker-small.yaml", root=root, overrides={"trainer.max_stesp": 5})
     with pytest.raises(InputError, match="class_path"):
         fisbe_train.fit("linker-small.yaml", overrides={"model.backbone": torch.nn.Identity()})
 
@@ -80,8 +80,8 @@ def test_two_arrays_do_not_share_a_percentile():
     assert ceilings == [3, 5]
 
 
-def test_an_array_that_the_model_would_flatten_is_warned_of(model, capsys):
-    model.segment(np.random.default_rng(0).random((3, 16, 16, 16)))
+def test_an_array_that_the_model_would_flatten_is_warned_of(capsys):
+    small_linker().segment(np.random.default_rng(0).random((3, 16, 16, 16)))
     assert "would flatten it" in capsys.readouterr().err
 
 

@@ -1,6 +1,6 @@
 """What the data asks of a model. A `Segmenter` has all of it, and a user's own module need not."""
 
-from functools import partial
+from types import MethodType
 from typing import Any, Protocol
 
 from lightning import LightningModule
@@ -46,7 +46,7 @@ def provide_steps(module: LightningModule | None) -> None:
     if module is not None and hasattr(module, "segment"):
         for name in ("validation_step", "test_step"):
             if getattr(type(module), name) is getattr(LightningModule, name):
-                setattr(module, name, partial(_segment_step, module))
+                setattr(module, name, MethodType(_segment_step, module))
 
 
 def _segment_step(module: Any, sample: Sample | str, index: int) -> Instances | None:

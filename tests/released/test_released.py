@@ -5,6 +5,7 @@ Each archive is a run that `make.py` wrote with that release. Never write one an
 
 import shutil
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import yaml
 
 from fisbe_train import Image, load_model
 from fisbe_train.cli import main
+from fisbe_train.config.experiment import Experiment
 from fisbe_train.storage.containers import PREDICTION, open_array
 from fisbe_train.storage.labels import read_instances
 
@@ -62,6 +64,8 @@ def test_a_config_keeps_every_value(released, capsys):
         elif isinstance(old, list):
             for pair in zip(old, new, strict=True):
                 assert_within(*pair)
+        elif str(old).startswith("fisbe_train."):  # a class may have moved
+            assert resolve_name(old) is resolve_name(new)
         else:
             assert old == new
 
@@ -79,3 +83,15 @@ def test_a_run_goes_on_and_keeps_its_history(released, root):
     flags = ["--data.root", root, "--trainer.max_steps", steps + 1]
     assert main(["fit", "--resume", "--out", released, *flags]) == 0
     assert logged(released, "val/S")[:-1] == before
+
+
+@pytest.mark.parametrize("released", ["linker"], indirect=True)
+def test_a_packaged_config_over_an_old_one_keeps_the_backbone_that_has_moved(released, tmp_path):
+    old = released / "config.yaml"
+    (tmp_path / "new.yaml").write_text(
+        "model: {init_args: {backbone: {class_path: fisbe_train.models.common.UNet}}}"
+    )
+    flags = ["--config", str(old), "--config", str(tmp_path / "new.yaml"), "--model.channels", "3"]
+    backbone = Experiment("fit", flags).settings["model"]["init_args"]["backbone"]
+    wanted = yaml.safe_load(old.read_text())["model"]["init_args"]["backbone"]
+    assert wanted["init_args"].items() <= backbone["init_args"].items()
