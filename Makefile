@@ -4,7 +4,7 @@ JOBS ?= 2
 BIN := $(VENV)/bin
 DEMO := demo/run-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install demo test test-oldest lint
+.PHONY: install demo test test-oldest lint docs
 
 install: $(VENV)/installed
 
@@ -37,3 +37,6 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy fisbe_train models callbacks
+
+docs: install
+	$(BIN)/mkdocs build --strict

@@ -3,13 +3,17 @@ import shlex
 from pathlib import Path
 
 import navis
+import nbclient
+import nbformat
+import pytest
 import tifffile
 import zarr
 
+import fisbe_train
 from fisbe_train.cli import main
 from fisbe_train.config.experiment import Experiment
 
-from helpers import TINY
+from helpers import TINY, logged
 
 CLONE = Path(__file__).resolve().parents[1]
 
@@ -54,11 +58,54 @@ def test_the_config_for_thick_sections_builds_its_network(em, tmp_path):
 
 
 def test_every_link_between_the_pages_leads_somewhere():
-    for page in (CLONE / "README.md", *CLONE.glob("docs/*.md")):
+    for page in (*CLONE.glob("*.md"), *CLONE.glob("docs/*.md")):
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)
-            if anchor:
+            if anchor and file != "api.md":  # the site makes its anchors, and checks them
                 titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
                 anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
                 assert anchor in anchors, (page.name, file, anchor)
+
+
+def test_the_reference_has_every_public_name():
+    page = (CLONE / "docs/api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"::: fisbe_train\.(\w+)$", page, re.MULTILINE)) == {*fisbe_train.__all__}
+
+
+@pytest.mark.parametrize("number", range(3))
+def test_the_monai_page_s_configs_give_a_loss(number, root, tmp_path):
+    page = (CLONE / "docs/monai.md").read_text(encoding="utf-8")
+    (tmp_path / "a.yaml").write_text(re.findall("```yaml\n(.*?)```", page, re.DOTALL)[number])
+    flags = [
+        *TINY[:2],
+        "--config",
+        tmp_path / "a.yaml",
+        "--data.root",
+        root,
+        "--out",
+        tmp_path / "run",
+    ]
+    flags += [
+        "--trainer.max_steps",
+        1,
+        "--trainer.log_every_n_steps",
+        1,
+        "--wandb.mode",
+        "disabled",
+    ]
+    flags += ["--trainer.limit_val_batches", 0, "--best_checkpoint", "null"]
+    assert main(["fit", *flags]) == 0
+    assert logged(tmp_path / "run", "train/foreground_loss" if number == 1 else "train/loss")[0] > 0
+
+
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    notebook = nbformat.read(CLONE / "docs/quickstart.ipynb", as_version=4)
+    first = notebook.cells[1]
+    first.source, changed = re.subn("STEPS = .*\nSIDE = .*", "STEPS = 60\nSIDE = 32", first.source)
+    assert changed
+    nbclient.execute(notebook, cwd=tmp_path)
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert sum("<th>avF1</th>" in each.get("text/html", "") for each in shown) == 2
+    assert any("image/png" in each for each in shown)

@@ -8,7 +8,7 @@ from skimage.measure import label
 from skimage.metrics import variation_of_information
 
 from fisbe_train import Image, InputError
-from fisbe_train.cli.lightning import Command
+from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Reading
 from fisbe_train.inference.workers import run_here, tiles_run_by
@@ -171,6 +171,6 @@ def test_labels_that_are_masked_teach_nothing():
 
 
 def test_the_multitask_recipe_has_a_feature_for_each_output_and_the_papers_adam():
-    model = Command("fit", ["--config", "mtlsd.yaml", "--model.backbone.growth", "1"]).model
+    model = Experiment("fit", ["--config", "mtlsd.yaml", "--model.backbone.growth", "1"]).model
     assert (model.network.last.in_features, model.network.last.out_features) == (14, 13)
     assert model.optimizer().defaults["betas"] == (0.95, 0.999)
