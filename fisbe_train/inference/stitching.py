@@ -37,8 +37,13 @@ class Foreground:
         """Add a tile's voxels where `mask` is true. Each of `values` has a row for each."""
         self.check(int(mask.sum()))
         where = torch.as_tensor(mask).nonzero().cpu().numpy() + tile.corner
-        self._count += len(where)
-        self._voxels.append(np.ravel_multi_index(tuple(where.T), self.shape))
+        self.add_voxels(np.ravel_multi_index(tuple(where.T), self.shape), *values)
+
+    def add_voxels(self, voxels: np.ndarray, *values: Values) -> None:
+        """The same for flat indices, in any order."""
+        self.check(len(voxels))
+        self._count += len(voxels)
+        self._voxels.append(voxels)
         self._values.append(tuple(torch.as_tensor(each).cpu().numpy() for each in values))
 
     def points(self, first_tile: int) -> np.ndarray:

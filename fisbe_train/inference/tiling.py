@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import product
+from itertools import groupby, product
+from math import prod
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,6 +25,7 @@ _STRIDE_IF_UNKNOWN = 8
 _CACHE_BYTES = 2**29  # holds 80 planes of the largest FISBe sample, if it is stored in planes
 _SIZE_STEP = 8  # backends plan anew for each input size, so few are used
 _CALL_OVERHEAD = 4  # in voxels a side
+_LARGEST_PAIRED, _BATCH_VOXELS = 84**3, 2**22
 
 
 class Readable(Protocol):
@@ -105,6 +107,12 @@ class Tiling:
     def step(self) -> np.ndarray:
         return (np.array(self.size) - 2 * np.array(self.margin)) // self.stride * self.stride
 
+    def batch_size(self, device: torch.device) -> int:
+        """The tiles to run at once. On a CPU, torch convolves a single small one slowly."""
+        if device.type == "cpu":
+            return 2 if prod(self.size) <= _LARGEST_PAIRED else 1
+        return max(1, _BATCH_VOXELS // prod(self.size))
+
     def tiles(self, shape: tuple[int, ...], occupancy: Occupancy | None = None) -> list[Tile]:
         """Tiles that make up the volume, or just cover its occupied cells."""
         step = self.step
@@ -139,6 +147,7 @@ def run_tiled(
     device: torch.device,
     keep: Callable[[Tile, torch.Tensor], Any] | None = None,
     occupancy: Occupancy | None = None,
+    batch_size: int = 1,
 ) -> Iterator[tuple[Tile, Any]]:
     """Yield each tile with the network's (features, *tile.shape) output there, and in its context.
 
@@ -146,18 +155,29 @@ def run_tiled(
     tiles may be run by other processes.
 
     Args:
-        network: From (1, C, Z, Y, X) to the output at its center.
+        network: From (B, C, Z, Y, X) to the output at its center.
         volume: The input.
         tiling: How to cut it.
         device: The network's.
         keep: Makes what is yielded of a tile's output, in the process that ran the network. It
             returns NumPy arrays, and spares a cluster from sending all the features.
         occupancy: If given, the tiles cover only its cells.
+        batch_size: The most tiles of one size to run at once.
     """
     tiles = tiling.tiles(volume.shape, occupancy)
-    results = map_tiles(_NetworkPass(network, volume, tiling, device, keep), tiles)
-    for number, result in enumerate(results):
-        yield tiles[number], result.to(device) if isinstance(result, torch.Tensor) else result
+    batches = []
+    for _, group in groupby(tiles, lambda tile: tile.input_shape):
+        alike = list(group)
+        batches += [alike[at : at + batch_size] for at in range(0, len(alike), batch_size)]
+    results = map_tiles(_NetworkPass(network, volume, tiling, device, keep), batches)
+    for number, outputs in enumerate(results):
+        for tile, output in zip(batches[number], outputs):
+            yield tile, output.to(device) if isinstance(output, torch.Tensor) else output
+
+
+def chunk_cache() -> ChunkCache:
+    """For one volume."""
+    return RecentChunks(_CACHE_BYTES)
 
 
 @contextmanager
@@ -178,15 +198,19 @@ class _NetworkPass(TileWork):
     tiling: Tiling
     device: torch.device
     keep: Callable[[Tile, torch.Tensor], Any] | None
-    cache: RecentChunks = field(default_factory=lambda: RecentChunks(_CACHE_BYTES))
+    cache: ChunkCache = field(default_factory=chunk_cache)
 
-    def read(self, tile: Tile) -> np.ndarray:
-        corner = np.subtract(tile.corner, self.tiling.margin).tolist()
-        return self.volume.read(corner, tile.input_shape, self.cache)
+    def read(self, tile: list[Tile]) -> np.ndarray:
+        corners = (np.subtract(each.corner, self.tiling.margin).tolist() for each in tile)
+        shape = tile[0].input_shape
+        return np.stack([self.volume.read(corner, shape, self.cache) for corner in corners])
 
-    def compute(self, tile: Tile, data: np.ndarray) -> Any:
-        with _cudnn_benchmark_only_if(tile.input_shape == self.tiling.size):
-            output = self.network(torch.from_numpy(data)[None].to(self.device))[0]
+    def compute(self, tile: list[Tile], data: np.ndarray) -> list[Any]:
+        with _cudnn_benchmark_only_if(tile[0].input_shape == self.tiling.size):
+            outputs = self.network(torch.from_numpy(data).to(self.device))
+        return [self._own_part(*each) for each in zip(tile, outputs)]
+
+    def _own_part(self, tile: Tile, output: torch.Tensor) -> Any:
         start = self.tiling.margin - np.subtract(tile.input_shape, output.shape[1:]) // 2
         low, high = start - self.tiling.context, start + tile.shape + self.tiling.context
         output = output[:, *map(slice, low.tolist(), high.tolist())]

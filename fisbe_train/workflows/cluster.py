@@ -184,7 +184,13 @@ def _run(setup: _Setup, packed: bytes, task: _Items) -> list[Any]:
             _unpacked[setup.name] = work
         with torch.inference_mode(), autocast(device, setup.precision):
             results = run_here(_unpacked[setup.name], task.items)
-            return [each.cpu() if isinstance(each, torch.Tensor) else each for each in results]
+            return [_on_cpu(each) for each in results]
+
+
+def _on_cpu(result: Any) -> Any:
+    if isinstance(result, list):
+        return [_on_cpu(each) for each in result]
+    return result.cpu() if isinstance(result, torch.Tensor) else result
 
 
 def _host(address: str) -> str:

@@ -9,12 +9,13 @@ from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.data.pooling import PooledVolume
 from fisbe_train.geometry.components import connected_components
+from fisbe_train.inference.blocks import SIDE
 from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.tiling import Tiling, run_tiled
 
 from .intensity import log_transform
 
-CELL = 4
+CELL = SIDE  # so that a cell is a block of the U-Net's output
 _WIDTH, _LAYERS = 16, 3
 _LOG_GAIN = 200.0
 _NEURON_WEIGHT = 0.3  # crops hold far more neurons than volumes do

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -16,14 +16,17 @@ from fisbe_train.errors import check_range
 from fisbe_train.geometry.shapes import Shape, Size
 from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.probe import probe
+from fisbe_train.inference.regions import BlockPass
 from fisbe_train.inference.stitching import Foreground
-from fisbe_train.inference.tiling import Tile, Tiling, run_tiled
+from fisbe_train.inference.tiling import Tile, Tiling, chunk_cache, run_tiled
+from fisbe_train.storage.images import ChunkCache
 from fisbe_train.training.segmenter import Segmenter
 
-from .coarse_mask import CoarseMask
+from .coarse_mask import CELL, CoarseMask
 from .foreground_loss import segmentation_loss
 from .intensity import log_transform
-from .unet import center
+from .unet import UNet, center
+from .unet_blocks import BlockUNet
 
 _MOST_PASSES = 12
 _FEATURES_AT_ONCE = 2**25  # 128 MB. A whole tile of a wide network would be copied in gigabytes
@@ -83,6 +86,8 @@ class SparseSegmenter(Segmenter):
         foreground_loss_weight: Its factor.
     """
 
+    passes_colors: ClassVar[bool] = False  # whether the head gets the image's after the features
+
     def __init__(
         self,
         make_head: Callable[[int], Any],
@@ -125,6 +130,13 @@ class SparseSegmenter(Segmenter):
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
         """(B, features, Z, Y, X). The heads are applied to them only where they are needed."""
+        features = self.features(image)
+        if not self.passes_colors:
+            return features
+        colors = center(image, features.shape[2:]).movedim(1, -1).to(features.dtype)
+        return torch.cat([features.movedim(1, -1), colors], dim=-1).movedim(-1, 1)
+
+    def features(self, image: torch.Tensor) -> torch.Tensor:
         return self.backbone(log_transform(image, self.log_gain))
 
     def foreground_terms(self, batch: Batch, logits: torch.Tensor) -> dict[str, torch.Tensor]:
@@ -170,10 +182,13 @@ class SparseSegmenter(Segmenter):
                     volume.shape, np.empty(0, np.int64), none, none, none[:, None]
                 )
         found, seen = Foreground(volume.shape, self.max_foreground), occupancy
+        cache = chunk_cache()
         for _ in range(_MOST_PASSES):
-            keep, first = partial(self._keep, occupancy), len(found)
-            for tile, kept in run_tiled(self, volume, self.tiling, self.device, keep, occupancy):
-                found.add(tile, *kept)
+            first = len(found)
+            if self._runs_on_blocks:
+                self._find_in_blocks(volume, occupancy, found, cache)
+            else:
+                self._find_in_tiles(volume, occupancy, found)
             # Follow the neurites that run on where the coarse mask has lost them.
             if seen is None:
                 break
@@ -182,6 +197,40 @@ class SparseSegmenter(Segmenter):
                 break
             seen = Occupancy(seen.cells | occupancy.cells, seen.side)
         return SparsePrediction(volume.shape, *found.stitch())
+
+    @property
+    def _runs_on_blocks(self) -> bool:
+        """Any other network, and ours with a `tile_halo` or another `forward`, takes tiles."""
+        if (
+            not BlockUNet.can_run(self.backbone)
+            or type(self).forward is not SparseSegmenter.forward
+        ):
+            return False
+        return not self.backbone.training and self._block_network.margin == self.tiling.margin
+
+    @property
+    def _block_network(self) -> BlockUNet:
+        return BlockUNet(cast(UNet, self.backbone))
+
+    def _find_in_blocks(
+        self, volume: Volume, occupancy: Occupancy | None, found: Foreground, cache: ChunkCache
+    ) -> None:
+        everywhere = np.broadcast_to(True, [-(-side // CELL) for side in volume.shape])
+        transform = partial(log_transform, gain=self.log_gain)
+        work = BlockPass(self, self._block_network, transform, self._describe_block, volume, cache)
+        blocks = occupancy.cells if occupancy else everywhere
+        for voxels, *values in work.over(blocks, self.tiling.step.tolist()):
+            found.add_voxels(voxels, *values)
+
+    def _describe_block(self, rows: torch.Tensor, colors: torch.Tensor) -> list[np.ndarray]:
+        return self._describe(rows, colors.to(rows.dtype) if self.passes_colors else None)
+
+    def _find_in_tiles(
+        self, volume: Volume, occupancy: Occupancy | None, found: Foreground
+    ) -> None:
+        keep, batch = partial(self._keep, occupancy), self.tiling.batch_size(self.device)
+        for tile, kept in run_tiled(self, volume, self.tiling, self.device, keep, occupancy, batch):
+            found.add(tile, *kept)
 
     def _keep(
         self, occupancy: Occupancy | None, tile: Tile, features: torch.Tensor
@@ -197,7 +246,7 @@ class SparseSegmenter(Segmenter):
         mask[mask.copy()] = chosen
         return [mask, *values]
 
-    def _describe(self, rows: torch.Tensor) -> list[np.ndarray]:
+    def _describe(self, rows: torch.Tensor, colors: torch.Tensor | None = None) -> list[np.ndarray]:
         # In float32: for lower precisions, a CPU compiles a kernel for each number of voxels.
         with torch.autocast(rows.device.type, enabled=False):
             rows = rows.float()
@@ -205,6 +254,9 @@ class SparseSegmenter(Segmenter):
             background, _, overlap = logits.T.contiguous().softmax(dim=0)
             foreground = 1 - background
             chosen = self.is_foreground(foreground, overlap)
-            codes = self.head.encode(rows[chosen])
+            rows = rows[chosen]
+            if colors is not None:
+                rows = torch.cat([rows, colors[chosen].float()], dim=1)
+            codes = self.head.encode(rows)
         columns = (chosen, foreground[chosen], overlap[chosen], self.pack(codes))
         return [each.cpu().numpy() for each in columns]

@@ -63,6 +63,7 @@ class UNet(nn.Module):
         self.total_stride = tuple(map(prod, zip(*self.factors)))
         widths = [width * growth**level for level in range(depth + 1)]
         up_widths = widths if narrowing is None else _narrowed(widths[-1], narrowing, depth)
+        self.width, self.up_width = width, up_widths[0]  # at full resolution
 
         def level(before: int, after: int) -> nn.Module:
             return nn.Sequential(
@@ -123,17 +124,20 @@ class _Convolution(nn.Module):
         self.pad_in_training = pad_in_training
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
-        if isinstance(self.norm, nn.BatchNorm3d) and not self.training:  # spare it a pass
-            norm = self.norm
-            assert norm.running_mean is not None and norm.running_var is not None
-            scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
-            weight = self.conv.weight * scale.view(-1, 1, 1, 1, 1)
-            return functional.conv3d(
-                features, weight, norm.bias - norm.running_mean * scale
-            ).relu_()
-        padding = int(self.training and self.pad_in_training)
+        if not self.training:
+            return functional.conv3d(features, *self.folded()).relu_()
+        padding = int(self.pad_in_training)
         features = functional.conv3d(features, self.conv.weight, self.conv.bias, padding=padding)
         return self.norm(features).relu_()
+
+    def folded(self) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The weight and the bias that also do the normalization, which spares it a pass."""
+        norm = self.norm
+        if not isinstance(norm, nn.BatchNorm3d | nn.SyncBatchNorm):
+            return self.conv.weight, self.conv.bias
+        assert norm.running_mean is not None and norm.running_var is not None
+        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+        return self.conv.weight * scale.view(-1, 1, 1, 1, 1), norm.bias - norm.running_mean * scale
 
 
 def center(tensor: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:

@@ -50,6 +50,7 @@ class Linker(SparseSegmenter):
         freeze_norm: The share of the steps, at the end, in which batch normalization is frozen.
     """
 
+    passes_colors = True  # the scorers see them as they are
     tunable: ClassVar = {
         "join_threshold": Tunable((0.2, 0.3, 0.45)),
         "link_threshold": Tunable((0.88, 0.93, 0.96)),
@@ -95,14 +96,8 @@ class Linker(SparseSegmenter):
         self.link_threshold, self.join_threshold = link_threshold, join_threshold
         self.fragment_scorer, self.piece_scorer = map(_scorer, (FRAGMENT_FEATURES, PIECE_FEATURES))
 
-    def forward(self, image: torch.Tensor) -> torch.Tensor:
-        """The backbone's features, and after them the colors, which the scorers see as they are."""
-        features = super().forward(image)
-        colors = center(image, features.shape[2:]).movedim(1, -1).to(features.dtype)
-        return torch.cat([features.movedim(1, -1), colors], dim=-1).movedim(-1, 1)
-
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
-        features = super().forward(batch.image).movedim(1, -1)
+        features = self.features(batch.image).movedim(1, -1)
         logits = self.numinst_head(features)
         labels = center(batch.labels, features.shape[1:4]).long()
         crops = torch.arange(len(labels), device=labels.device).view(-1, 1, 1, 1, 1)

@@ -1,0 +1,157 @@
+"""A network's feature maps, kept only in the small blocks of a volume that are needed.
+
+A layer runs on a large batch of blocks, and takes each one's border from its neighbors. So nothing
+is computed twice, as the margins of tiles are.
+
+A block is named by a *key*: its z, y and x, counted in blocks, in one int64.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from math import gcd
+
+import numpy as np
+import torch
+
+SIDE = 4  # voxels. Larger blocks convolve a tenth faster, and hold far more that is not needed
+_BITS = 20
+_SHIFTS = (2 * _BITS, _BITS, 0)
+
+Triple = tuple[int, int, int]
+
+
+def keys_of(places: np.ndarray) -> np.ndarray:
+    """(N,) from (N, 3) places, none of which is negative."""
+    z, y, x = places.astype(np.int64).T
+    return z << _SHIFTS[0] | y << _SHIFTS[1] | x
+
+
+def places_of(keys: np.ndarray) -> np.ndarray:
+    return (keys[:, None] >> _SHIFTS) & (2**_BITS - 1)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Which voxels of a layer each block of a network's output depends on.
+
+    Attributes:
+        start, stop: (3, P) along each axis, the range of voxels for each place of such a block.
+    """
+
+    start: np.ndarray
+    stop: np.ndarray
+
+    @classmethod
+    def of_output(cls, wanted: np.ndarray) -> "Reach":
+        """Each of the `wanted` blocks depends on itself."""
+        start = SIDE * np.tile(np.arange(places_of(wanted).max() + 1), (3, 1))
+        return cls(start, start + SIDE)
+
+    def before_convolution(self, kernel: int) -> "Reach":
+        return Reach(self.start, self.stop + kernel - 1)
+
+    def before_pooling(self, factor: Triple) -> "Reach":
+        column = np.array(factor)[:, None]
+        return Reach(self.start * column, self.stop * column)
+
+    def before_upsampling(self, factor: Triple) -> "Reach":
+        column = np.array(factor)[:, None]
+        return Reach(self.start // column, -(-self.stop // column))
+
+    def blocks(self, wanted: np.ndarray) -> np.ndarray:
+        """The sorted keys of the layer's blocks that the `wanted` ones of the output depend on."""
+        keys = wanted
+        for shift, start, stop in zip(_SHIFTS, self.start, self.stop):
+            place = (keys >> shift) & (2**_BITS - 1)
+            first, last = start[place] // SIDE, (stop[place] - 1) // SIDE
+            others = keys - (place << shift)
+            steps = range(int((last - first).max()) + 1)
+            keys = _distinct([others + (np.minimum(first + k, last) << shift) for k in steps])
+        return keys
+
+
+def _distinct(parts: list[np.ndarray]) -> np.ndarray:
+    keys = np.sort(np.concatenate(parts))
+    return keys[np.append(True, keys[1:] != keys[:-1])]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Feature maps.
+
+    Attributes:
+        keys: (N,) int64, sorted.
+        values: (N, SIDE, SIDE, SIDE, C), contiguous.
+    """
+
+    keys: np.ndarray
+    values: torch.Tensor
+
+    @classmethod
+    def collect(cls, keys: np.ndarray, batches: Iterable[torch.Tensor]) -> "Blocks":
+        """From (B, C, SIDE, SIDE, SIDE) batches, in the order of `keys`."""
+        values, done = None, 0
+        for batch in batches:
+            if values is None:
+                values = batch.new_empty((len(keys), SIDE, SIDE, SIDE, batch.shape[1]))
+            values[done : done + len(batch)] = batch.movedim(1, -1)
+            done += len(batch)
+        assert values is not None
+        return cls(keys, values)
+
+    def parts(self, keys: np.ndarray, batch: int, factor: Triple) -> Iterator[torch.Tensor]:
+        """For each block of a layer that is `factor` times finer, the voxels that it lies in.
+
+        Yields:
+            (B, C, *(SIDE / factor)).
+        """
+        places, part = np.divmod(places_of(keys), factor)
+        index = np.column_stack([np.searchsorted(self.keys, keys_of(places)), part])
+        sides = [side for each in factor for side in (each, SIDE // each)]
+        values = self.values.view(len(self.keys), *sides, -1)
+        for rows in torch.from_numpy(index).to(values.device).split(batch):
+            block, z, y, x = rows.T
+            yield values[block, z, :, y, :, x].movedim(-1, 1)
+
+    def windows(
+        self, keys: np.ndarray, batch: int, span: Triple, offset: Triple, step: Triple = (1, 1, 1)
+    ) -> Iterator[torch.Tensor]:
+        """For each of `keys`, the voxels from `offset` past its corner on, in batches.
+
+        Args:
+            keys: Blocks of the next layer.
+            batch: The most windows at once.
+            span: A window's size.
+            offset: In voxels.
+            step: How many of these blocks lie in one of the next layer's.
+
+        Yields:
+            (B, C, *span), with the channels last in memory. Where a block is missing, a window
+            holds other values: no needed voxel depends on those.
+        """
+        device, channels = self.values.device, self.values.shape[-1]
+        around, in_block, run, which = _pattern(span, offset)
+        corners = keys_of(places_of(keys) * step)
+        found = np.searchsorted(self.keys, around[:, None] + corners).clip(max=len(self.keys) - 1)
+        first_runs = torch.from_numpy(found.T * (SIDE**3 // run)).contiguous().to(device)
+        neighbor, within = (torch.from_numpy(each).to(device) for each in (which, in_block))
+        runs = self.values.view(-1, run * channels)
+        for part in first_runs.split(batch):
+            rows = part.gather(1, neighbor.expand(len(part), -1)).add_(within)
+            yield runs.index_select(0, rows.flatten()).view(-1, *span, channels).movedim(-1, 1)
+
+
+@lru_cache
+def _pattern(span: Triple, offset: Triple) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+    """A window as runs of voxels along x, none of which leaves its block.
+
+    Returns:
+        The keys of the blocks that it touches, relative to its own; each run's place in its
+        block; the runs' length; and each run's block, as an index into the first.
+    """
+    run = gcd(SIDE, span[2], offset[2])
+    starts = np.indices(span)[..., ::run].reshape(3, -1).T + offset
+    around, which = np.unique(keys_of(starts // SIDE), return_inverse=True)
+    in_block = np.ravel_multi_index(tuple((starts % SIDE).T), (SIDE,) * 3) // run
+    return around, in_block, run, which

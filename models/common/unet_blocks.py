@@ -1,0 +1,165 @@
+"""Our U-Net, layer by layer on the blocks that its wanted output depends on.
+
+The result equals that of one pass over the whole volume, up to rounding. Each layer counts its
+voxels from its own first one, so a valid convolution reaches two voxels forward, and none back.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from fisbe_train.inference.blocks import SIDE, Blocks, Reach, Triple
+
+from .unet import UNet
+
+_KERNEL = 3
+_WINDOW = (SIDE + _KERNEL - 1,) * 3
+_NO_OFFSET = (0, 0, 0)
+# The values in a batch of windows. On a CPU they should stay in its cache, and a GPU wants many.
+_BATCH_VALUES = {"cpu": 2**19}
+_BATCH_VALUES_ELSEWHERE = 2**26
+_LEAST_BATCH, _LEAST_CHANNELS = 32, 16  # a layer with few inputs has more outputs
+_LAYERS_AT_ONCE = 3  # in memory: a skip connection, a layer's input, and its output
+
+
+class BlockUNet:
+    """A `UNet` in evaluation mode, as a `BlockNetwork`.
+
+    Attributes:
+        margin: The voxels that it trims from each end of each axis.
+    """
+
+    def __init__(self, unet: UNet) -> None:
+        self.unet = unet
+        trim = np.full(3, _KERNEL - 1)  # of a level's two convolutions, at each end
+        self._skip_offsets: list[Triple] = []  # from the finest level to the coarsest
+        for factor in reversed(unet.factors):
+            z, y, x = (trim * factor).tolist()
+            self._skip_offsets.insert(0, (z, y, x))
+            trim = trim * factor + 2 * (_KERNEL - 1)
+        z, y, x = trim.tolist()
+        self.margin = (z, y, x)
+
+    @staticmethod
+    def can_run(network: torch.nn.Module) -> bool:
+        """A subclass may compute something else, and a pooling by 3 does not fit the blocks."""
+        if type(network) is not UNet:
+            return False
+        return all(SIDE % side == 0 for factor in network.factors for side in factor)
+
+    def reaches(self, wanted: np.ndarray) -> list[Reach]:
+        """That of the input, and then of each layer's output, in the order in which they run."""
+        reaches = [Reach.of_output(wanted)]
+
+        def level() -> None:
+            for _ in range(2):
+                reaches.append(reaches[-1].before_convolution(_KERNEL))
+
+        for factor in self.unet.factors:
+            level()
+            reaches.append(reaches[-1].before_upsampling(factor))
+        for factor in reversed(self.unet.factors):
+            level()
+            reaches.append(reaches[-1].before_pooling(factor))
+        level()
+        return reaches[::-1]
+
+    def peak_values(self, wanted: np.ndarray) -> int:
+        """About the most feature values that are held at once."""
+        reaches, unet = self.reaches(wanted), self.unet
+        first = len(reaches[1].blocks(wanted)) * unet.width
+        last = len(reaches[-3].blocks(wanted)) * unet.up_width
+        return _LAYERS_AT_ONCE * SIDE**3 * max(first, last)
+
+    def run(self, image: Blocks, layers: Sequence[np.ndarray]) -> Iterator[torch.Tensor]:
+        """Batches of (B, features, SIDE, SIDE, SIDE), for the last of the `layers`.
+
+        Args:
+            image: The input.
+            layers: The keys of each layer's output, as `reaches` orders them.
+        """
+        unet, keys, skips = self.unet, iter(layers), []
+        features = image
+        for level, factor in zip(unet.down, [None, *unet.factors]):
+            if factor is not None:
+                skips.append(features)
+                features = _pooled(features, next(keys), factor)
+            for convolution in level:  # type: ignore[attr-defined]
+                at = next(keys)
+                features = Blocks.collect(at, _convolved(convolution, at, (features, _NO_OFFSET)))
+        for depth in reversed(range(len(unet.factors))):
+            first, second = unet.up[depth]  # type: ignore[misc]
+            features = _upsampled(features, next(keys), unet.grow[depth], unet.factors[depth])
+            at, skip = next(keys), (skips.pop(), self._skip_offsets[depth])
+            features = Blocks.collect(at, _convolved(first, at, skip, (features, _NO_OFFSET)))
+            del skip
+            at = next(keys)
+            batches = _convolved(second, at, (features, _NO_OFFSET))
+            if depth == 0:
+                yield from batches
+            else:
+                features = Blocks.collect(at, batches)
+
+
+def _batch_size(source: Blocks, span: Sequence[int]) -> int:
+    most = _BATCH_VALUES.get(source.values.device.type, _BATCH_VALUES_ELSEWHERE)
+    fitting = most // (prod(span) * max(source.values.shape[-1], _LEAST_CHANNELS))
+    return max(_LEAST_BATCH, 2 ** (fitting.bit_length() - 1) if fitting else 0)
+
+
+def _padded(batch: torch.Tensor) -> torch.Tensor:
+    """To a power of two, as backends plan anew for each size, and are slow on a single block."""
+    size = max(2, 2 ** (len(batch) - 1).bit_length())
+    if size == len(batch):
+        return batch
+    rows = torch.arange(size, device=batch.device) % len(batch)
+    return batch.movedim(1, -1)[rows].movedim(-1, 1)
+
+
+def _convolved(
+    convolution: Any, keys: np.ndarray, *sources: tuple[Blocks, Triple]
+) -> Iterator[torch.Tensor]:
+    """Convolve the `sources`, each from its offset on, as if their channels were concatenated."""
+    weight, bias = convolution.folded()
+    weights = [
+        part.contiguous(memory_format=torch.channels_last_3d)
+        for part in weight.split([source.values.shape[-1] for source, _ in sources], dim=1)
+    ]
+    batch = min(_batch_size(source, _WINDOW) for source, _ in sources)
+    streams = [source.windows(keys, batch, _WINDOW, offset) for source, offset in sources]
+    for first, *others in zip(*streams):
+        result = functional.conv3d(_padded(first), weights[0], bias)
+        for window, part in zip(others, weights[1:]):
+            result += functional.conv3d(_padded(window), part)
+        yield result[: len(first)].relu_()
+
+
+def _pooled(source: Blocks, keys: np.ndarray, factor: Triple) -> Blocks:
+    z, y, x = (SIDE * each for each in factor)
+
+    def pool(window: torch.Tensor) -> torch.Tensor:
+        for axis, step in enumerate(factor, 2):  # max_pool3d takes several times as long on a CPU
+            window = reduce(torch.maximum, window.unfold(axis, step, step).unbind(-1))
+        return window
+
+    windows = source.windows(keys, _batch_size(source, (z, y, x)), (z, y, x), _NO_OFFSET, factor)
+    return Blocks.collect(keys, map(pool, windows))
+
+
+def _upsampled(source: Blocks, keys: np.ndarray, grow: Any, factor: Triple) -> Blocks:
+    """A transposed convolution whose stride is its size is one matrix product."""
+    weight = grow.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
+    bias = grow.bias.repeat(prod(factor))
+
+    def upsample(part: torch.Tensor) -> torch.Tensor:
+        grown = functional.linear(part.movedim(1, -1), weight, bias).unflatten(-1, (*factor, -1))
+        interleaved = grown.permute(0, 1, 4, 2, 5, 3, 6, 7)
+        return interleaved.reshape(len(part), SIDE, SIDE, SIDE, -1).movedim(-1, 1)
+
+    parts = source.parts(keys, _batch_size(source, (SIDE,) * 3), factor)
+    return Blocks.collect(keys, map(upsample, parts))

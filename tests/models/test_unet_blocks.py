@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+import torch
+
+from fisbe_train import Image, Normalization
+from fisbe_train.inference import regions
+from fisbe_train.inference.blocks import keys_of, places_of
+from fisbe_train.inference.regions import BlockPass
+from fisbe_train.models.common import UNet
+from fisbe_train.models.common.sparse import SparseSegmenter
+from fisbe_train.models.common.unet_blocks import BlockUNet
+from fisbe_train.models.linker import Linker
+from fisbe_train.models.ppp import PatchPerPix
+
+SHAPE = (21, 30, 17)
+NETWORKS = {
+    "small": {"depth": 1, "growth": 2, "batch_norm": True},
+    "deep": {"depth": 2, "growth": 2, "narrowing": 1.2, "output_width": 5},
+    "flat": {"pooling": [(1, 2, 2), (2, 4, 1)], "growth": 1},
+}
+
+
+@pytest.fixture
+def volume():
+    raw = np.random.default_rng(0).integers(1500, size=(3, *SHAPE), dtype=np.uint16)
+    return Normalization(mirror=True)(Image(raw))
+
+
+def trained_unet(**settings):
+    torch.manual_seed(0)
+    unet = UNet(width=4, pad_in_training=True, **settings)
+    unet(torch.rand(2, 3, 8, 16, 8))  # for batch statistics
+    return unet.eval()
+
+
+def everything(rows, colors):
+    return [np.ones(len(rows), bool), rows.numpy(), colors.numpy()]
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.parametrize("share", [0.01, 0.2, 1])
+@torch.no_grad()
+def test_blocks_equal_one_pass_over_the_whole(name, share, volume, monkeypatch):
+    unet = trained_unet(**NETWORKS[name])
+    network = BlockUNet(unet)
+    margin = np.array(network.margin)
+    sizes = [
+        next(n for n in range(side, 99) if fits(unet, axis, 2 * edge + n))
+        for axis, (side, edge) in enumerate(zip(SHAPE, margin))
+    ]
+    whole = volume.read((-margin).tolist(), (2 * margin + sizes).tolist())
+    expected = unet(torch.from_numpy(whole)[None] * 2)[0, :, :21, :30, :17].flatten(1).T.numpy()
+    assert expected.std() > 0.01
+
+    monkeypatch.setattr(regions, "_REGION_VALUES", 1)
+    blocks = np.random.default_rng(1).random((6, 8, 5)) < share
+    work = BlockPass(unet, network, lambda image: image * 2, everything, volume, {})
+    found = list(work.over(blocks, (16, 16, 16)))
+    voxels, features, colors = map(np.concatenate, zip(*found))
+    wanted = blocks.repeat(4, 0).repeat(4, 1).repeat(4, 2)[:21, :30, :17]
+    assert np.array_equal(np.sort(voxels), np.flatnonzero(wanted))
+    assert len(found) > 1 or share < 1
+    np.testing.assert_allclose(features, expected[voxels], atol=1e-5, rtol=1e-4)
+    assert np.array_equal(colors, volume.read((0, 0, 0), SHAPE).reshape(3, -1).T[voxels])
+
+
+def fits(unet, axis, side):
+    """Whether the poolings divide an input that has this `side` along `axis`."""
+    for factor in unet.factors:
+        side, rest = divmod(side - 4, factor[axis])
+        if rest:
+            return False
+    return True
+
+
+def test_a_lone_block_costs_its_receptive_field_and_a_line_shares_it():
+    network = BlockUNet(UNet(width=1, depth=1))
+    line = keys_of(np.array([(9, 9, x) for x in range(50)]))
+    inputs = [len(network.reaches(keys)[0].blocks(keys)) for keys in (line[:1], line)]
+    assert inputs == [5**3, 5**2 * 54]
+    assert places_of(line[-1:]).tolist() == [[9, 9, 49]]
+
+
+@pytest.mark.parametrize("kind", [Linker, PatchPerPix])
+@torch.inference_mode()
+def test_a_model_finds_the_same_in_blocks_as_in_tiles(kind, volume, monkeypatch):
+    with torch.inference_mode(False):
+        backbone = trained_unet(**NETWORKS["small"])
+    model = kind(backbone=backbone, tile_size=32, log_gain=50, foreground_threshold=0).eval()
+    assert model._runs_on_blocks
+    in_blocks = model.find(volume)
+    monkeypatch.setattr(SparseSegmenter, "_runs_on_blocks", False)
+    in_tiles = model.find(volume)
+    assert np.array_equal(in_blocks.voxels, in_tiles.voxels)
+    np.testing.assert_allclose(in_blocks.foreground, in_tiles.foreground, atol=1e-5)
+    np.testing.assert_allclose(in_blocks.codes.astype(float), in_tiles.codes, atol=1)
+    assert kind is PatchPerPix or np.allclose(in_blocks.codes, in_tiles.codes, atol=1e-5)
+
+
+def test_a_pooling_by_three_or_a_halo_takes_tiles():
+    assert not Linker(backbone=UNet(width=1, pooling=[3]), tile_size=79).eval()._runs_on_blocks
+    assert not Linker(backbone=UNet(width=1, depth=1), tile_halo=1).eval()._runs_on_blocks
