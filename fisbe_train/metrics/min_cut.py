@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from fisbe_train.geometry.fragment_graph import FragmentGraph
 from fisbe_train.metrics.skeletons import Skeletons
 
-_CAPACITY = 1000  # of an edge with affinity 1. The solver takes whole numbers
+_MOST_FLOW = 2**29  # through a fragment. The solver counts in 32 bits, and in both directions
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,15 @@ class Edits:
 
 
 def min_cut_edits(skeletons: Skeletons, graph: FragmentGraph) -> Edits:
-    """Cut each segment until it holds one neuron. Then count the merges that make neurons whole."""
+    """Cut each segment until it holds one neuron. Then count the merges that make neurons whole.
+
+    As in funlib.evaluate, the paper's code, each cut parts the two largest neurons of a segment.
+    """
     fragments = graph.fragments.at(skeletons.voxels)
     kept = _reachable(fragments, skeletons.neurons)
     fragments, neurons, points = fragments[kept], skeletons.neurons[kept], skeletons.points[kept]
     merged = graph.affinities > graph.threshold
-    capacities = np.maximum(1, np.round(_CAPACITY * graph.affinities[merged])).astype(np.int32)
+    capacities = _capacities(graph.edges[merged], graph.affinities[merged])
     network = sparse.csr_array((capacities, tuple(graph.edges[merged].T)), (len(graph),) * 2)
 
     # Each task is a part of the graph, the nodes in it, and their fragments' numbers there.
@@ -42,10 +45,17 @@ def min_cut_edits(skeletons: Skeletons, graph: FragmentGraph) -> Edits:
                 continue
             members = np.flatnonzero(segments == segments[places[own[0]]])
             within = np.searchsorted(members, places[own])
-            source, sink = within[_closest_pair(points[nodes[own]], neurons[nodes[own]])]
+            source, sink = within[_source_and_sink(points[nodes[own]], neurons[nodes[own]])]
             tasks.append((_cut(network[members][:, members], source, sink), nodes[own], within))
             splits += 1
     return Edits(splits, pieces - len(np.unique(neurons)), 1 - float(kept.mean()))
+
+
+def _capacities(edges: np.ndarray, affinities: np.ndarray) -> np.ndarray:
+    """The affinities as whole numbers, as fine as they can be."""
+    most_edges = int(np.bincount(edges.ravel()).max(initial=1))
+    scale = _MOST_FLOW >> most_edges.bit_length()  # a power of two: equal sums of bins stay equal
+    return np.maximum(1, np.round(scale * affinities.astype(np.float64))).astype(np.int32)
 
 
 def _reachable(fragments: np.ndarray, neurons: np.ndarray) -> np.ndarray:
@@ -63,19 +73,21 @@ def _groups(labels: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.unique(labels[order], return_index=True)[1])[1:]
 
 
-def _closest_pair(points: np.ndarray, neurons: np.ndarray) -> list[int]:
-    """Of nodes in different neurons."""
-    candidates = []
-    for neuron in np.unique(neurons)[:-1]:
-        own, later = np.flatnonzero(neurons == neuron), np.flatnonzero(neurons > neuron)
-        apart, nearest = KDTree(points[own]).query(points[later])
-        at = apart.argmin()
-        candidates.append((apart[at], own[nearest[at]], later[at]))
-    return list(min(candidates)[1:])
+def _source_and_sink(points: np.ndarray, neurons: np.ndarray) -> list[int]:
+    """The closest two nodes of the second largest and the largest neuron, by their nodes here.
+
+    Of equals, the later neuron counts as the larger.
+    """
+    present, sizes = np.unique(neurons, return_counts=True)
+    second, largest = present[np.argsort(sizes, stable=True)[-2:]]
+    sources, sinks = np.flatnonzero(neurons == second), np.flatnonzero(neurons == largest)
+    distances, nearest = KDTree(points[sources]).query(points[sinks])
+    closest = distances.argmin()
+    return [sources[nearest[closest]], sinks[closest]]
 
 
 def _cut(network: sparse.csr_array, source: int, sink: int) -> sparse.csr_array:
-    """The graph without the edges of a minimum cut."""
+    """The graph without the edges of a minimum cut. Of several, that nearest to the source."""
     network.indices, network.indptr = (
         a.astype(np.int32) for a in (network.indices, network.indptr)
     )

@@ -1,3 +1,5 @@
+from itertools import combinations, product
+
 import numpy as np
 import pytest
 from skimage import metrics
@@ -96,6 +98,40 @@ def test_edits_worked_out_by_hand(fragments, edges, wanted):
 def test_three_merged_neurons_take_two_cuts():
     graph = FragmentGraph(rows("11", "22", "33"), np.array([[0, 1], [1, 2]]), np.ones(2), 0.5)
     assert min_cut_edits(lines(2, 2, 2), graph) == Edits(2, 0, 0)
+
+
+def slow_edits(members, weights, nodes):
+    """The cuts and the pieces for some fragments. `nodes` has (neuron, fragment, point)."""
+    nodes = [node for node in nodes if node[1] in members]
+    names = [neuron for neuron, _, _ in nodes]
+    by_size = sorted(set(names), key=lambda neuron: (names.count(neuron), neuron))
+    if len(by_size) == 1:
+        return np.array([0, 1])
+    pairs = product(*([node for node in nodes if node[0] == name] for name in by_size[-2:]))
+    (_, source, _), (_, sink, _) = min(pairs, key=lambda p: np.linalg.norm(p[0][2] - p[1][2]))
+    rest = members - {source, sink}
+    sides = [{source, *some} for n in range(len(rest) + 1) for some in combinations(rest, n)]
+
+    def cost(side):
+        return sum(w for edge, w in weights.items() if edge <= members and len(edge & side) == 1)
+
+    near = min(sides, key=cost)
+    both = slow_edits(near, weights, nodes) + slow_edits(members - near, weights, nodes)
+    return both + np.array([1, 0])
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_the_two_largest_neurons_of_a_segment_are_parted_first(seed):
+    rng, count = np.random.default_rng(seed), 9
+    edges = np.array([(a, b) for a, b in combinations(range(count), 2) if b - a in (1, 3)])
+    # Eighths make cuts of equal cost.
+    affinities = rng.integers(5, 9, len(edges)) / 8 if seed % 2 else rng.uniform(0.6, 1, len(edges))
+    neurons, points = rng.permutation(count) % (3 + seed % 4 // 2), rng.random((count, 3))
+    skeletons = Skeletons(points, np.arange(count), neurons, np.empty((0, 2), int))
+    graph = FragmentGraph(rows("123456789"), edges, affinities, 0.5)
+    weights = dict(zip(map(frozenset, edges.tolist()), affinities))
+    cuts, pieces = slow_edits(set(range(count)), weights, [*zip(neurons, range(count), points)])
+    assert min_cut_edits(skeletons, graph) == Edits(cuts, pieces - len(set(neurons)), 0)
 
 
 def test_skeletons_are_cut_off_at_the_volumes_end():
