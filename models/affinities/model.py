@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import torch
@@ -64,6 +64,8 @@ class Affinities(Segmenter):
             by their mean.
         merge_threshold: They are merged while that is higher.
         adam_beta1: The decay of Adam's running mean of the gradients.
+        quantile_method: `waterz` merges as that library does. `interpolated` takes the quantile
+            from 32 bins, as if the values were even within each.
     """
 
     tunable: ClassVar = {"merge_threshold": Tunable([step / 20 for step in range(1, 20)])}
@@ -94,6 +96,7 @@ class Affinities(Segmenter):
         quantile: float | None = 0.75,
         merge_threshold: float = 0.5,
         adam_beta1: float = 0.9,
+        quantile_method: regions.QuantileMethod = "interpolated",
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -111,6 +114,10 @@ class Affinities(Segmenter):
             ("adam_beta1", adam_beta1, 0, 0.999),
         ):
             check_range(f"model.{name}", value, low, high)
+        if quantile_method not in get_args(regions.QuantileMethod):
+            raise InputError(
+                f"model.quantile_method is '{quantile_method}'. Choose waterz or interpolated."
+            )
         if (descriptors == "auto-context") != (second_backbone is not None):
             raise InputError(
                 "model.descriptors: auto-context and model.second_backbone go together. Give both, "
@@ -122,7 +129,7 @@ class Affinities(Segmenter):
         self.context, self.seed_distance = as_shape(context, "model.context", 0), seed_distance
         self.foreground_threshold, self.max_foreground = foreground_threshold, max_foreground
         self.quantile, self.merge_threshold = quantile, merge_threshold
-        self.adam_beta1 = adam_beta1
+        self.adam_beta1, self.quantile_method = adam_beta1, quantile_method
         if foreground_threshold is not None:
             also = {"foreground_threshold": Tunable((0.7, 0.8, 0.9, 0.95), infer="each")}
             self.tunable = also | self.tunable  # type: ignore[misc]
@@ -270,7 +277,12 @@ class Affinities(Segmenter):
         blocks = run_tiled(self, volume, self.tiling, self.device, cut, occupancy)
         is_sparse = self.foreground_threshold is not None
         limit = Foreground(volume.shape, self.max_foreground) if is_sparse else None
-        return regions.stitch(volume.shape, (block for _, block in blocks), limit)
+        graph = regions.stitch(volume.shape, (block for _, block in blocks), limit)
+        return graph.merged(self._merge_function)  # here, so that `tune` does it only once
 
     def assemble(self, inferred: regions.RegionGraph) -> Agglomerated:
-        return regions.agglomerate(inferred, self.merge_threshold, self.quantile)
+        return inferred.merged(self._merge_function).segments(self.merge_threshold)
+
+    @property
+    def _merge_function(self) -> regions.MergeFunction:
+        return regions.MergeFunction(self.quantile, self.quantile_method)

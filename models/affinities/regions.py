@@ -6,7 +6,8 @@ agglomeration sees the whole volume at once.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import torch
@@ -21,16 +22,19 @@ from fisbe_train.storage.images import Image
 
 from ..common.merging import components, distinct_pairs, merge_by_mean, merge_by_quantile
 from .watershed import Watershed, overlapping
+from .waterz_merging import BINS, merge_like_waterz
 
-_BINS = 32
+QuantileMethod = Literal["interpolated", "waterz"]
+
+_INTERPOLATED_BINS = 32
 
 
 @dataclass(frozen=True)
 class Contacts:
-    """(E, 2) fragments that touch; the (E, bins) histogram and (E,) sum of the affinities there."""
+    """(E, 2) fragments that touch; the (E, BINS) histogram and (E,) sum of the affinities there."""
 
     edges: np.ndarray
-    histograms: np.ndarray
+    histograms: sparse.csr_array
     totals: np.ndarray
 
     @classmethod
@@ -39,23 +43,62 @@ class Contacts:
         kept = (a >= 0) & (b >= 0) & (a != b)
         edges, which = distinct_pairs(np.stack([a[kept], b[kept]], axis=1))
         values = affinities[kept].astype(np.float32)
-        bins = which * _BINS + np.clip((values * _BINS).astype(int), 0, _BINS - 1)
-        histograms = np.bincount(bins, minlength=len(edges) * _BINS).reshape(-1, _BINS)
-        return cls(edges, histograms.astype(np.float32), np.bincount(which, values, len(edges)))
+        bins = np.clip((values * BINS).astype(int), 0, BINS - 1)
+        ones = np.ones(len(bins), np.int32)
+        histograms = sparse.csr_array((ones, (which, bins)), (len(edges), BINS))
+        return cls(edges, histograms, np.bincount(which, values, len(edges)))
 
     @classmethod
     def joined(cls, parts: Sequence["Contacts"]) -> "Contacts":
         edges, which = distinct_pairs(np.concatenate([part.edges for part in parts]))
-        ones = (np.ones(len(which), np.float32), (which, np.arange(len(which))))
+        ones = (np.ones(len(which), np.int32), (which, np.arange(len(which))))
         adding = sparse.csr_array(ones, (len(edges), len(which)))
-        histograms = adding @ np.concatenate([part.histograms for part in parts])
+        histograms = adding @ sparse.vstack([part.histograms for part in parts], format="csr")
         return cls(edges, histograms, adding @ np.concatenate([part.totals for part in parts]))
 
 
 @dataclass(frozen=True)
+class MergeFunction:
+    """The affinity between two regions: a quantile of those where they touch, or their mean."""
+
+    quantile: float | None
+    method: QuantileMethod
+
+    def levels(self, count: int, contacts: Contacts) -> np.ndarray:
+        """(E,) for each contact, the threshold under which its fragments are in one region."""
+        edges, histograms = contacts.edges, contacts.histograms
+        if self.quantile is None:
+            return merge_by_mean(count, edges, contacts.totals, histograms.sum(axis=1), -1)
+        if self.method == "waterz":
+            return merge_like_waterz(count, edges, histograms.toarray(), self.quantile)
+        widening = np.eye(_INTERPOLATED_BINS, dtype=np.int32).repeat(BINS // _INTERPOLATED_BINS, 0)
+        return merge_by_quantile(count, edges, histograms @ widening, self.quantile, -1)
+
+
+@dataclass(frozen=True)
 class RegionGraph:
+    """Fragments and their contacts. Once `merged`, it serves every threshold."""
+
     fragments: Runs
     contacts: Contacts
+    merged_by: MergeFunction | None = None
+    levels: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def __len__(self) -> int:
+        return int(self.fragments.labels.max(initial=-1)) + 1
+
+    def merged(self, function: MergeFunction) -> "RegionGraph":
+        """Merge the two regions with the highest affinity between them, until none touch."""
+        if function == self.merged_by:
+            return self
+        return replace(self, merged_by=function, levels=function.levels(len(self), self.contacts))
+
+    def segments(self, threshold: float) -> Agglomerated:
+        """The regions as they were when that affinity no longer passed `threshold`."""
+        edges = self.contacts.edges
+        found = self.fragments.instances(components(len(self), edges[self.levels > threshold]))
+        graph = FragmentGraph(self.fragments, edges, self.levels, threshold)
+        return Agglomerated(found.shape, found.voxels, found.offsets, found.ids, graph)
 
 
 @dataclass(frozen=True)
@@ -139,19 +182,3 @@ def stitch(
     fragments = Runs.ordered(shape, *map(np.concatenate, zip(*runs)))
     contacts += [Contacts.of(a, fragments.at(ends), values) for a, ends, values in leaving]
     return RegionGraph(fragments, Contacts.joined(contacts))
-
-
-def agglomerate(regions: RegionGraph, threshold: float, quantile: float | None) -> Agglomerated:
-    """Merge the two regions with the highest affinity between them, while it passes `threshold`.
-
-    That affinity is a `quantile` of all those where they touch, or else their mean.
-    """
-    fragments, contacts = regions.fragments, regions.contacts
-    count, edges = int(fragments.labels.max(initial=-1)) + 1, contacts.edges
-    if quantile is None:
-        levels = merge_by_mean(count, edges, contacts.totals, contacts.histograms.sum(axis=1), -1)
-    else:
-        levels = merge_by_quantile(count, edges, contacts.histograms, quantile, -1)
-    found = fragments.instances(components(count, edges[levels > threshold]))
-    graph = FragmentGraph(fragments, edges, levels, threshold)
-    return Agglomerated(found.shape, found.voxels, found.offsets, found.ids, graph)
