@@ -13,6 +13,7 @@ model:
     sigma_voxels: 4
     tile_size: 152
     context: 8
+    quantile_method: interpolated  # which the measured scores are for
 data:
   crop_size: 32
   batch_size: 2

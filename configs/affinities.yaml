@@ -11,6 +11,7 @@ model:
     adam_beta1: 0.95
     tile_size: 268
     context: 16
+    quantile_method: waterz
     sigma_voxels: 8  # the paper's 80 nm, at 10 nm a voxel. `sigma: 0.08` says it in µm
 data:
   crop_size: 196
