@@ -90,10 +90,10 @@ def main() -> None:
     print(
         f"reading {reading:.1f} s, evaluate {cost.seconds:.1f} s, ten times {large.seconds:.1f} s"
     )
+    ratio = cost.seconds / reading
     conclude(
         {
-            f"{cost.seconds / reading:.2f} times the reading; at most 2": cost.seconds
-            <= 2 * reading,
+            f"{ratio:.2f} times the reading; at most 1.5": ratio <= 1.5,
             f"{cost.gigabytes:.2f} GB; under 1": cost.gigabytes < 1,
             f"{large.gigabytes:.2f} GB at ten times the volume; under 1": large.gigabytes < 1,
             "the same S at ten times the volume": same,

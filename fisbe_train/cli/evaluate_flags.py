@@ -19,8 +19,6 @@ from fisbe_train.storage.metadata import checked_voxel_size
 # What evalinstseg does without `--app flylight`.
 _EVALINSTSEG = Rules(min_size=0, criterion="iou")
 _REFUSED = {
-    "--evaluate_false_labels": "Use FS and FM, and neurons.csv.",
-    "--unique_false_labels": "Use FS and FM, and neurons.csv.",
     "--background": "Background is always 0.",
     "--no_use_linear_sum_assignment": "Use --assignment_strategy greedy.",
 }
@@ -117,8 +115,10 @@ def _parser() -> Parser:
     add("--summary_out_dir", metavar="DIR", help="the folder of summary.csv")
     add("--suffix", default="", help="a part of the TOML files' names")
     add("--add_general_metrics", nargs="+", default=[], metavar="NAME", help="all are computed")
-    for flag in ("--metric", "--visualize_type"):
-        add(flag, metavar="NAME", help="no effect")
-    for flag in ("--visualize", "--eval_dim", "--overlapping_inst", "--keep_gt_shape", "--debug"):
-        add(flag, action="store_true", help="not needed")
+    add("--unique_false_labels", action="store_true", help="there, a false split is no FP")
+    add("--visualize", action="store_true", help="write _vis.hdf and its PNG files")
+    add("--visualize_type", metavar="NAME", help="neuron or nuclei (nuclei; with --app, neuron)")
+    add("--metric", metavar="NAME", help="no effect")
+    for name in ("evaluate_false_labels", "eval_dim", "overlapping_inst", "keep_gt_shape", "debug"):
+        add(f"--{name}", action="store_true", help="not needed")
     return parser

@@ -1,38 +1,31 @@
 """Scoring files of predictions against their ground truth."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from fisbe_train import console
 from fisbe_train.data.splits import SPLITS, find_split_list, read_split_list
 from fisbe_train.errors import InputError
-from fisbe_train.evaluation import evalinstseg, summary
 from fisbe_train.evaluation.pairing import Pair, Pairing, pair_runs
 from fisbe_train.evaluation.pairs import ArrayPair, image_beside
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.counts import Counts
 from fisbe_train.metrics.extras import Extras, Metric
-from fisbe_train.metrics.scoring import BENCHMARK, Rules
-from fisbe_train.metrics.statistics import stability
+from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
 from fisbe_train.reports.results import FILES, Results
 from fisbe_train.storage.axes import checked_axes
-from fisbe_train.storage.discovery import is_folder, sample_name
-from fisbe_train.storage.files import PathLike, check_free, existing, write_json
+from fisbe_train.storage.discovery import is_folder
+from fisbe_train.storage.files import PathLike, check_free, existing
 from fisbe_train.storage.graphs import open_graph, read_graph
 from fisbe_train.storage.metadata import VoxelSize, checked_voxel_size
 
 
 @dataclass(frozen=True)
 class Options:
-    """How files are paired, read and scored. Each is the flag of `evaluate` with its name.
-
-    Attributes:
-        legacy: Whether the call is for evalinstseg, whose TOML files are then written too.
-    """
+    """How files are paired, read and scored. Each is the flag of `evaluate` with its name."""
 
     rules: Rules = BENCHMARK
     extras: Extras = field(default_factory=Extras)
@@ -47,11 +40,6 @@ class Options:
     split: str | None = None
     no_pictures: bool = False
     overwrite: bool = False
-    legacy: bool = False
-    app: str | None = None
-    suffix: str = ""
-    summary: Sequence[str] | None = None
-    summary_out_dir: str | None = None
 
 
 def evaluate(
@@ -106,30 +94,14 @@ def evaluate(
         overwrite=overwrite,
     )
     (pairing,) = pair_files([_listed(pred)], _listed(gt), options)
-    run = PlannedRun.of(options, pairing, None if out is None else Path(out).expanduser())
-    results = run.score()
-    if run.out is not None:
-        results.write(run.out)
+    check_pairs(pairing, options)
+    if out is None:
+        return score_pairs(pairing, options)
+    folder = Path(out).expanduser()
+    check_free(folder, FILES, overwrite)
+    results = score_pairs(pairing, options)
+    results.write(folder)
     return results
-
-
-def evaluate_runs(
-    runs: Sequence[str], truth: Sequence[str], options: Options, out: Path
-) -> dict[str, Any]:
-    """Score several runs, write their results, and return the content of `stability.json`."""
-    pairings = pair_files([[run] for run in runs], truth, options)
-    check_free(out, ["stability.json"], options.overwrite)
-    options = replace(options, summary_out_dir=None)
-    planned = [
-        PlannedRun.of(options, each, out / f"seed_{i}") for i, each in enumerate(pairings, 1)
-    ]
-    metrics = [run.score().write(run.out) for run in planned if run.out]
-    result = stability(metrics) | {
-        "run_dirs": list(runs),
-        "missing_predictions": [list(each["missing_predictions"]) for each in metrics],
-    }
-    write_json(out / "stability.json", result)
-    return result
 
 
 def _listed(paths: PathLike | Sequence[PathLike]) -> list[str]:
@@ -159,85 +131,50 @@ def pair_files(
     return pairings
 
 
-@dataclass(frozen=True)
-class PlannedRun:
-    """One run's predictions, checked, and where their results go."""
-
-    options: Options
-    pairing: Pairing
-    out: Path | None
-    toml_stems: dict[str, Path]
-    summary_path: Path | None
-
-    @classmethod
-    def of(cls, options: Options, pairing: Pairing, out: Path | None) -> "PlannedRun":
-        """Refuse what can be refused before a voxel is read."""
-        for pair in pairing.pairs:
-            _open(pair, options)
-            if "mcm" in options.extras.metrics:
-                if pair.prediction is None:
-                    raise InputError(f"{pair.name} has no prediction, so mcm has nothing to cut.")
-                open_graph(pair.prediction)
-        if out is None:
-            return cls(options, pairing, None, {}, None)
-        stems = _toml_stems(pairing.pairs, options, out) if options.legacy else {}
-        check_free(out, [f"{stem.name}.toml" for stem in stems.values()], options.overwrite)
-        if stems and not options.overwrite and any((out / name).exists() for name in FILES):
-            # Scripts call evalinstseg in a loop over samples, with one folder for all.
-            out = out / next(iter(stems.values())).name
-        check_free(out, FILES, options.overwrite)
-
-        summary_path = None
-        if options.summary or (options.legacy and options.app):
-            summary_path = Path(options.summary_out_dir or out).expanduser() / "summary.csv"
-            check_free(summary_path.parent, [summary_path.name], options.overwrite)
-        return cls(options, pairing, out, stems, summary_path)
-
-    def score(self) -> Results:
-        options = self.options
-        results = Results(options.rules, unmatched=self.pairing.unmatched)
-        for name in results.unmatched:
-            console.warn(f"The prediction {name} has no ground truth, and is not scored.")
-        tomls = []
-        for pair in console.track(self.pairing.pairs, "Scoring"):
+def check_pairs(pairing: Pairing, options: Options) -> None:
+    """Refuse the files that can be refused before a voxel is read."""
+    for pair in pairing.pairs:
+        _open(pair, options)
+        if "mcm" in options.extras.metrics:
             if pair.prediction is None:
-                results.add_missing(pair.name, "It has no prediction.")
-            arrays = _open(pair, options)
-            image = image_beside(pair.truth, arrays.truth.shape[-arrays.ndim :], options.axes)
-            size = options.voxel_size or arrays.voxel_size or getattr(image, "voxel_size", None)
-            more = partial(self._extra, pair, size)
-            evaluation = arrays.evaluate(pair.partly, options.rules, more=more)
-            results.add(pair.name, evaluation, image, draw=not options.no_pictures)
-            if stem := self.toml_stems.get(pair.name):
-                tomls.append(evalinstseg.Metrics(evalinstseg.sample_metrics(evaluation), stem))
-        for metrics in tomls:  # only now: a bad file must not leave results that block a new try
-            metrics.save()
-        if self.summary_path:
-            columns = options.summary or summary.FLYLIGHT_COLUMNS
-            summary.write_summary(self.summary_path, results, columns)
-        return results
-
-    def _extra(
-        self, pair: Pair, voxel_size: VoxelSize | None, truth: Instances, predicted: Instances
-    ) -> Counts:
-        extras, is_alone = self.options.extras, len(self.pairing.pairs) == 1
-        reference = extras.reference(pair.name, truth, truth.shape, voxel_size, is_alone)
-        graph = None
-        if pair.prediction and "mcm" in extras.metrics:
-            graph = read_graph(pair.prediction, truth.shape)
-        return reference.counts(predicted, graph, pair.name)
+                raise InputError(f"{pair.name} has no prediction, so mcm has nothing to cut.")
+            open_graph(pair.prediction)
 
 
-def _toml_stems(pairs: list[Pair], options: Options, out: Path) -> dict[str, Path]:
-    """Named after the predictions, as in evalinstseg. If those names repeat, after the samples."""
-    files = [pair.prediction or pair.truth.labels for pair in pairs]
-    if len(set(map(sample_name, files))) < len(files):
-        files = [pair.truth.labels for pair in pairs]
-    return {
-        pair.name: out
-        / evalinstseg.file_stem(file, options.pred_key, options.suffix, options.rules)
-        for pair, file in zip(pairs, files)
-    }
+def score_pairs(
+    pairing: Pairing, options: Options, on_sample: Callable[[str, Evaluation], None] | None = None
+) -> Results:
+    """`on_sample` gets each sample's name and evaluation, whose voxels the results do not keep."""
+    results = Results(options.rules, unmatched=pairing.unmatched)
+    for name in results.unmatched:
+        console.warn(f"The prediction {name} has no ground truth, and is not scored.")
+    for pair in console.track(pairing.pairs, "Scoring"):
+        if pair.prediction is None:
+            results.add_missing(pair.name, "It has no prediction.")
+        arrays = _open(pair, options)
+        image = image_beside(pair.truth, arrays.truth.shape[-arrays.ndim :], options.axes)
+        size = options.voxel_size or arrays.voxel_size or getattr(image, "voxel_size", None)
+        more = partial(_extra_counts, options.extras, pair, size, len(pairing.pairs) == 1)
+        evaluation = arrays.evaluate(pair.partly, options.rules, more=more)
+        results.add(pair.name, evaluation, image, draw=not options.no_pictures)
+        if on_sample:
+            on_sample(pair.name, evaluation)
+    return results
+
+
+def _extra_counts(
+    extras: Extras,
+    pair: Pair,
+    voxel_size: VoxelSize | None,
+    is_alone: bool,
+    truth: Instances,
+    predicted: Instances,
+) -> Counts:
+    reference = extras.reference(pair.name, truth, truth.shape, voxel_size, is_alone)
+    graph = None
+    if pair.prediction and "mcm" in extras.metrics:
+        graph = read_graph(pair.prediction, truth.shape)
+    return reference.counts(predicted, graph, pair.name)
 
 
 def _open(pair: Pair, options: Options) -> ArrayPair:

@@ -1,12 +1,13 @@
 """Scoring one sample, by section 3.1 of the FISBe paper, and pooling the samples."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import get_args
 
 import numpy as np
 
+from fisbe_train import console
 from fisbe_train.aliases import with_old_attributes
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.geometry.instances import Instances
@@ -14,6 +15,8 @@ from fisbe_train.metrics.comparison import BACKGROUND, Comparison, Criterion
 from fisbe_train.metrics.counts import THRESHOLDS, Counts, set_scores
 from fisbe_train.metrics.display import SampleScores, SetScores
 from fisbe_train.metrics.matching import Strategy, many_to_many, one_to_one
+
+_MOST_IDS = 10  # in a warning
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,9 @@ class Evaluation:
             inside = np.isin(predicted.voxels, truth.voxels)
             predicted = predicted.keep_voxels(inside).larger_than(0)
         self.partly, self.rules, self.extra = partly, rules, extra or Counts()
+        self.dim_ids = np.asarray(dim_ids).ravel().tolist()
         self.comparison = Comparison(truth, predicted, rules.criterion)
+        self._has_warned = False
 
         overlapping = np.zeros(len(truth), bool)
         overlapping[truth.locate(truth.overlap_voxels())[1]] = True
@@ -149,10 +154,46 @@ class Evaluation:
 
     def scores(self) -> SampleScores:
         """S, avF1, C, FS, FM and the rest. An undefined score is None."""
+        self.warn_of_erased()
         return SampleScores(self.counts.scores())
+
+    @cached_property
+    def erased(self) -> dict[str, list[int]]:
+        """The ids of the `neurons` and of the `predictions` that thinning leaves nothing of."""
+        comparison = self.comparison
+        sides = {
+            "neurons": (comparison.truth, comparison.truth_cores),
+            "predictions": (comparison.predicted, comparison.predicted_cores),
+        }
+        return {
+            side: whole.ids[(whole.sizes > 0) & (cores.sizes == 0)].tolist()
+            for side, (whole, cores) in sides.items()
+        }
+
+    def warn_of_erased(self, sample: str | None = None) -> None:
+        """Once, however often it is called."""
+        if any(self.erased.values()) and not self._has_warned:
+            self._has_warned = True
+            message = describe_erased(self.erased)
+            console.warn(f"{sample}: {message}" if sample else message)
 
     def _repr_html_(self) -> str:
         return self.scores()._repr_html_()
+
+
+def describe_erased(erased: Mapping[str, Sequence[int]]) -> str:
+    """What to tell the user of `Evaluation.erased`."""
+    parts = []
+    for side, ids in erased.items():
+        listed = ", ".join(map(str, ids[:_MOST_IDS]))
+        if len(ids) > _MOST_IDS:
+            listed += f" and {len(ids) - _MOST_IDS} more"
+        if ids:
+            parts.append(f"{side if len(ids) > 1 else side.removesuffix('s')} {listed}")
+    return (
+        f"Thinning leaves nothing of {', nor of '.join(parts)}, as can happen to a shape of even "
+        "width. By the benchmark's rule, that scores 0 against everything. IoU needs no skeleton."
+    )
 
 
 def _surplus(instances: np.ndarray) -> int:

@@ -10,7 +10,7 @@ import jinja2
 
 from fisbe_train.metrics.counts import F1_THRESHOLDS, keys_of
 from fisbe_train.metrics.display import format_score, present_sets
-from fisbe_train.metrics.scoring import BENCHMARK
+from fisbe_train.metrics.scoring import BENCHMARK, describe_erased
 from fisbe_train.reports import published
 from fisbe_train.reports.pictures import MARKS
 from fisbe_train.storage.files import write_text
@@ -42,6 +42,8 @@ def write_page(path: Path, metrics: Mapping[str, Any], samples: Mapping[str, Any
         keys=keys_of(metrics["combined"]),
         thresholds=F1_THRESHOLDS,
         published=published,
+        fisbe_split=published.split_of({name: each.subset for name, each in samples.items()}),
+        describe_erased=describe_erased,
         by_benchmark_rules=metrics["rules"] == asdict(BENCHMARK),
         criterion={"cldice": "clDice", "iou": "IoU"}[metrics["rules"]["criterion"]],
         marks=MARKS,

@@ -86,8 +86,8 @@ def draw_sample(evaluation: Evaluation, image: Image | None) -> Pictures:
     matches = evaluation.all.matches
     hues[comparison.prediction[matches]] = comparison.neuron[matches]
     neurons = project(truth, middle=is_full)
-    panels["ground truth"] = _encode(_colored(neurons, np.arange(len(truth))))
-    panels["prediction"] = _encode(_colored(project(predicted, middle=is_full), hues))
+    panels["ground truth"] = _encode(colored(neurons, np.arange(len(truth))))
+    panels["prediction"] = _encode(colored(project(predicted, middle=is_full), hues))
     panels["errors"] = _encode(np.where(neurons >= 0, 90, 0).astype(np.uint8))
     masks = error_masks(evaluation)
     return Pictures(panels, {kind: _mark(masks[kind], kind) for kind in MARKS})
@@ -178,7 +178,7 @@ def crop_sheet(crops: Iterable[tuple[np.ndarray, np.ndarray]]) -> PIL.Image.Imag
         if is_full:
             image, labels = (each[:, [each.shape[1] // 2]] for each in (image, labels))
         top = labels.max(axis=(0, 1))
-        cells.append((_as_rgb(image.max(axis=1)), _colored(top - 1, np.arange(top.max()))))
+        cells.append((_as_rgb(image.max(axis=1)), colored(top - 1, np.arange(top.max()))))
     size = (min(len(cells), 8) * (side + gap), -(-len(cells) // 8) * 2 * (side + gap))
     sheet = PIL.Image.new("RGB", size, "#404040")
     for number, cell in enumerate(cells):
@@ -198,7 +198,8 @@ def _as_rgb(brightest: np.ndarray, gamma: float = 0.6) -> np.ndarray:
     return (255 * levels[channels]).astype(np.uint8).transpose(1, 2, 0)
 
 
-def _colored(projection: np.ndarray, hues: np.ndarray) -> np.ndarray:
+def colored(projection: np.ndarray, hues: np.ndarray) -> np.ndarray:
+    """(Y, X, 3) uint8: each instance in the color with its number in `hues`, and −1 in black."""
     golden = 0.618034  # so that colors with near numbers are far apart
     palette = [
         colorsys.hsv_to_rgb(i * golden % 1, (0.8, 0.45)[i // 8 % 2], 1) for i in range(_COLORS)

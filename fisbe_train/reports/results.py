@@ -29,6 +29,7 @@ class SampleResult:
     counts: Counts
     neurons: list[dict[str, Any]]
     pictures: Pictures | None
+    erased: dict[str, list[int]]
 
     @property
     def subset(self) -> str:
@@ -63,9 +64,11 @@ class Results:
         )
 
     def add(self, name: str, evaluation: Evaluation, image: Image | None, draw: bool) -> None:
+        evaluation.warn_of_erased(name)
         pictures = draw_sample(evaluation, image) if draw else None
+        neurons = neuron_rows(evaluation)
         self.samples[name] = SampleResult(
-            evaluation.partly, evaluation.counts, neuron_rows(evaluation), pictures
+            evaluation.partly, evaluation.counts, neurons, pictures, evaluation.erased
         )
 
     def add_missing(self, name: str, reason: str) -> None:
@@ -109,6 +112,11 @@ class Results:
             "rules": asdict(self.rules),
             "missing_predictions": self.missing,
             "unmatched_predictions": self.unmatched,
+            "erased_by_thinning": {
+                name: sample.erased
+                for name, sample in self.samples.items()
+                if any(sample.erased.values())
+            },
             **self.sets(),
             "samples": {
                 name: {"set": sample.subset, **self.sample_scores(name)}

@@ -34,17 +34,20 @@ def print_scores(sets: Mapping[str, Any], title: str) -> None:
     console.out.print(table)
 
 
-def write_csv(path: Path, rows: Iterable[Iterable[Any]], delimiter: str = ",") -> None:
+def write_csv(
+    path: Path, rows: Iterable[Iterable[Any]], delimiter: str = ",", rounded: bool = True
+) -> None:
     """Text stays text: where a spreadsheet would read it otherwise, it gets a leading `'`."""
     buffer = io.StringIO()
-    csv.writer(buffer, delimiter=delimiter).writerows(map(_cell, row) for row in rows)
+    cells = ([_cell(value, rounded) for value in row] for row in rows)
+    csv.writer(buffer, delimiter=delimiter).writerows(cells)
     text = buffer.getvalue()
     write_text(path, text if text.isascii() else "\ufeff" + text)  # or Excel garbles accents
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Any, rounded: bool) -> Any:
     if isinstance(value, str) and _NOT_TEXT.match(value):
         return f"'{value}"
     if isinstance(value, list):
         return " ".join(map(str, value))
-    return round(value, 6) if isinstance(value, float) else value
+    return round(value, 6) if rounded and isinstance(value, float) else value

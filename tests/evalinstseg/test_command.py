@@ -1,4 +1,4 @@
-"""What was written for the official evaluator keeps working."""
+"""Command lines that were written for the official evaluator keep working."""
 
 import csv
 import json
@@ -6,7 +6,6 @@ import tomllib
 
 import pytest
 
-from fisbe_train import InputError, evaluate_file, evaluate_volume
 from fisbe_train.cli import main
 
 from helpers import bars, metrics_in, numbered, save, save_truth
@@ -36,8 +35,8 @@ def test_the_flylight_preset_writes_its_files(folders):
     )
     text = (folders / "out/a_volumes_labels_cldice_greedy_rm800.toml").read_text()
     assert tomllib.loads(text)["general"]["gt_skel_coverage"] == [0.9, 0]
-    with (folders / "out/summary.csv").open() as file:
-        rows = {row["sample"]: row for row in csv.DictReader(file, delimiter=";")}
+    assert (folders / "out/a_volumes_labels_cldice_greedy_rm800_fn_fm.png").exists()
+    rows = {row["sample"]: row for row in rows_of(folders / "out/summary.csv", delimiter=";")}
     assert list(rows) == ["a", "b", "mean", "sum", "avg_inst"]
     pooled = [float(rows["avg_inst"][key]) for key in ("general avg_f1_cov_score", "th_0_5 AP_FN")]
     assert pooled == pytest.approx([metrics_in(folders / "out")["combined"]["S"], 2], abs=1e-6)
@@ -86,10 +85,63 @@ def test_stability_mode(folders):
     assert result["combined"]["C"]["runs"] == [0.45] * 3
 
 
+def rows_of(path, **options):
+    with path.open() as file:
+        return list(csv.DictReader(file, **options))
+
+
+def test_the_stability_report_has_each_set_and_threshold(folders, refused):
+    (folders / "2/a.hdf").unlink()
+    save(folders / "2/a.hdf", numbered(TRUTH).max(0), "volumes/labels")
+    line = "--stability_mode --run_dirs 1 2 --gt_file gt --partly_list 0 1 --app flylight"
+    evaluate(f"{line} --out_dir out")
+    rows = rows_of(folders / "out/stability_report.csv")
+    assert list(rows[0]) == ["Mode", "Metric", "Mean", "StdDev"]
+    found = {(row["Mode"], row["Metric"]): (row["Mean"], row["StdDev"]) for row in rows}
+    wanted = {
+        "MODE 1: COMPLETE": (5 / 6, 1 / 6),  # an F1 of 2/3, and of 1
+        "MODE 2: PARTLY": (2 / 3, 0),
+        "MODE 3: COMBINED": (3 / 4, 1 / 12),
+    }
+    for mode, figures in wanted.items():
+        for table in ("th_0_1", "th_0_9"):
+            cells = found[mode, f"confusion_matrix.{table}.fscore"]
+            assert [*map(float, cells)] == pytest.approx(figures)
+    s = json.loads((folders / "out/stability.json").read_text())["combined"]["S"]
+    cells = found["MODE 3: COMBINED", "general.avg_f1_cov_score"]
+    assert [*map(float, cells)] == pytest.approx([s["mean"], s["std"]])
+
+    (folders / "new").mkdir()
+    (folders / "new/stability_report.csv").touch()
+    assert "stability_report.csv" in refused("evaluate", *line.split(), "--out_dir", "new")
+
+
+def test_each_of_two_sets_gets_its_summary(folders):
+    (folders / "1/b.hdf").unlink()
+    save(folders / "1/b.hdf", numbered(TRUTH).max(0), "volumes/labels")
+    evaluate("--res_file 1 --gt_file gt --partly_list 0 1 --out_dir out --app flylight")
+    files = {"combined": "", "completely": "_complete", "partly": "_partly"}
+    for (subset, ending), names in zip(files.items(), ("ab", "a", "b")):
+        rows = rows_of(folders / f"out/summary{ending}.csv", delimiter=";")
+        assert [row["sample"] for row in rows] == [*names, "mean", "sum", "avg_inst"]
+        wanted = metrics_in(folders / "out")[subset]["S"]
+        assert float(rows[-1]["general avg_f1_cov_score"]) == pytest.approx(wanted, abs=1e-12)
+
+
+@pytest.mark.parametrize(("flag", "false_positives"), [("", 2), ("--unique_false_labels", 0)])
+def test_false_labels_reach_the_summary(flag, false_positives, folders):
+    columns = "confusion_matrix.th_0_5.false_split confusion_matrix.th_0_5.AP_FP"
+    flags = f"--evaluate_false_labels {flag} --summary {columns}"
+    evaluate(f"--res_file 1 --gt_file gt --out_dir out {flags}")
+    pooled = rows_of(folders / "out/summary.csv", delimiter=";")[-1]
+    assert [float(pooled[key]) for key in list(pooled)[1:]] == [2, false_positives]
+    assert metrics_in(folders / "out")["combined"]["thresholds"]["0.5"]["FP"] == 2
+    assert not (folders / "out/summary_partly.csv").exists()
+
+
 @pytest.mark.parametrize(
     "flags",
     [
-        "--evaluate_false_labels",
         "--background 0",
         "--out_dir a b",
         "--add_general_metrics x",
@@ -99,54 +151,3 @@ def test_stability_mode(folders):
 def test_what_is_not_supported_is_refused_by_name(flags, folders, refused):
     line = f"--res_file 1 --gt_file gt --out_dir out {flags}"
     assert flags.split()[0][2:] in refused("evaluate", *line.split())
-
-
-def test_evaluate_file_has_the_documented_keys(folders):
-    metrics = evaluate_file(
-        "1/a.hdf", "gt/a.zarr", 3, "out", res_key="volumes/labels", app="flylight"
-    )
-    general, matrix = metrics["general"], metrics["confusion_matrix"]
-    expected = {
-        **{"Num GT": 2, "Num Pred": 1, "TP_05": 1, "TP_05_rel": 0.5, "FS": 0, "FM": 0},
-        **{"avg_gt_skel_coverage": 0.45, "aggregate_score": (2 / 3 + 0.45) / 2},
-        **{"avg_TP_05_cldice": 18 / 19, "GT_dim": 1, "TP_05_dim": 0, "avg_gt_cov_dim": 0},
-        **{"GT_overlap": 0, "TP_05_rel_overlap": 0, "avg_gt_cov_overlap": 0},
-    }
-    assert {key: general[key] for key in expected} == pytest.approx(expected)
-    assert matrix["th_0_5"] | {"tp_skel_coverage": 0} == pytest.approx(
-        {"AP_TP": 1, "AP_FP": 0, "AP_FN": 1, "precision": 1, "recall": 0.5, "AP": 0.5}
-        | {"fscore": 2 / 3, "tp_skel_coverage": 0}
-    )
-    assert [matrix[key] for key in ("avAP", "avAP19", "avFscore19")] == pytest.approx(
-        [0.45, 0.5, 2 / 3]
-    )
-    assert metrics["curves"]["F1_0.9"] == pytest.approx(2 / 3)
-    (written,) = (folders / "out").iterdir()
-    assert tomllib.loads(written.read_text()) == metrics
-
-
-def test_evaluate_file_neither_returns_nor_replaces_stale_results(folders):
-    evaluate_file("1/a.hdf", "gt/a.zarr", 3, "out")
-    (written,) = (folders / "out").iterdir()
-    written.write_text("old = true")
-    assert evaluate_file("1/a.hdf", "gt/a.zarr", 3, "out")["general"]["Num Pred"] == 2
-    assert written.read_text() == "old = true"
-    evaluate_file("1/a.hdf", "gt/a.zarr", 3, "out", from_scratch=True)
-    assert "general" in tomllib.loads(written.read_text())
-
-
-def test_evaluate_volume(tmp_path):
-    metrics = evaluate_volume(
-        gt_labels=TRUTH,
-        pred_labels=PREDICTED,
-        ndim=3,
-        outFn=tmp_path / "result",
-        add_general_metrics=["false_merge", "false_split"],
-        dim_insts=[2],
-        visualize=True,
-    )
-    assert metrics.metricsDict["general"]["gt_covs_dim"] == [0.3]
-    metrics.save()
-    assert {path.name for path in tmp_path.iterdir()} == {"result.toml", "result_report"}
-    with pytest.raises(InputError, match="pred_labels has shape"):
-        evaluate_volume(TRUTH, PREDICTED[..., 1:], 3)

@@ -1,0 +1,21 @@
+"""The interface of evalinstseg, FISBe's official evaluator, on our scores.
+
+A script switches by putting `fisbe_train.` in front of `evalinstseg` in its imports.
+"""
+
+from fisbe_train.evalinstseg.evaluate import evaluate_file, evaluate_volume
+from fisbe_train.evalinstseg.metrics import Metrics
+from fisbe_train.evalinstseg.summarize import (
+    average_flylight_score_over_instances,
+    average_sets,
+    summarize_metric_dict,
+)
+
+__all__ = [
+    "Metrics",
+    "average_flylight_score_over_instances",
+    "average_sets",
+    "evaluate_file",
+    "evaluate_volume",
+    "summarize_metric_dict",
+]
