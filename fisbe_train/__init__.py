@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from fisbe_train.data.monai_transforms import MonaiTransform
     from fisbe_train.data.normalization import Normalization, Volume
     from fisbe_train.errors import InputError
-    from fisbe_train.evaluation.evalinstseg import evaluate_file, evaluate_volume
+    from fisbe_train.evalinstseg import evaluate_file, evaluate_volume
     from fisbe_train.evaluation.files import evaluate
     from fisbe_train.geometry.components import connected_components
     from fisbe_train.geometry.instances import Instances
@@ -82,8 +82,8 @@ _PUBLIC = {
     "connected_components": "geometry.components",
     "dry_run": "workflows.fitting",
     "evaluate": "evaluation.files",
-    "evaluate_file": "evaluation.evalinstseg",
-    "evaluate_volume": "evaluation.evalinstseg",
+    "evaluate_file": "evalinstseg",
+    "evaluate_volume": "evalinstseg",
     "fit": "workflows.fitting",
     "load_model": "config.loading",
     "pooled_scores": "metrics.scoring",
