@@ -52,7 +52,7 @@ def test_it_asks_for_nothing_and_every_picture_shows(opened):
 def test_scores_are_listed_and_f1_is_plotted(opened):
     page, _ = opened
     rows = [row.split("\t") for row in page.locator("#scores tr").all_inner_texts()]
-    assert ["completely (1)", "0.583", "0.667", "0.500"] in [row[:4] for row in rows]
+    assert ["completely (1)", "0.583", "0", "0.667", "0.500"] in [row[:5] for row in rows]
     assert "PatchPerPix" not in page.content()
     assert page.locator("svg circle title").all_text_contents().count("completely: 0.667") == 9
     assert "lost counts as wholly missed" in page.locator(".warning").inner_text()
