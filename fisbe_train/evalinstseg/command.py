@@ -76,7 +76,7 @@ class ScriptOptions:
     def __post_init__(self) -> None:
         empty = average_flylight_score_over_instances([], {})[1]
         for column in self.summary or ():
-            if number_at(empty, column) is None or column == "general.avFscore":
+            if number_at(empty, column) is None:
                 raise InputError(f"--summary has '{column}'. Give a key such as general.FM.")
 
     @property

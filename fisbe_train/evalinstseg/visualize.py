@@ -13,7 +13,7 @@ from fisbe_train import console
 from fisbe_train.geometry.instances import Instances, find_sorted
 from fisbe_train.metrics.false_labels import FalseLabels
 from fisbe_train.metrics.scoring import Evaluation
-from fisbe_train.reports.pictures import colored, project
+from fisbe_train.reports.pictures import COLORS, colored, project
 from fisbe_train.reports.results import Results
 from fisbe_train.storage.files import replacing
 
@@ -85,7 +85,7 @@ def _projections(evaluation: Evaluation) -> dict[str, np.ndarray]:
     missed = ~found & ~merged
 
     def draw(instances: Instances, shown: np.ndarray | None = None) -> np.ndarray:
-        return colored(project(instances, shown), np.arange(len(instances)))
+        return colored(project(instances, shown), _hues_but_red(len(instances)))
 
     def over_gray(pixels: np.ndarray, other: Instances) -> np.ndarray:
         pixels[(project(other) >= 0) & ~pixels.any(axis=-1)] = _GRAY
@@ -103,6 +103,13 @@ def _projections(evaluation: Evaluation) -> dict[str, np.ndarray]:
         "fn_fm": over_gray(errors, predicted),
         "fn_fm_v2": over_gray(neurons, predicted),
     }
+
+
+def _hues_but_red(count: int) -> np.ndarray:
+    """For so many instances. Red is kept for the errors."""
+    hues = np.arange(COLORS)
+    red, green, blue = colored(hues, hues).T
+    return np.resize(hues[red <= np.maximum(green, blue)], count)
 
 
 def _volumes(evaluation: Evaluation) -> Iterator[tuple[str, Sparse]]:

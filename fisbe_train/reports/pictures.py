@@ -30,7 +30,7 @@ MARKS = {
     "missed": "#ff5a1f",
 }
 _FULL = 0.6  # the share of a volume that is in neurons
-_COLORS = 64
+COLORS = 64
 _LONGEST_SIDE = 1200
 _SHEET_PANEL = 512
 
@@ -82,7 +82,7 @@ def draw_sample(evaluation: Evaluation, image: Image | None) -> Pictures:
             console.warn(f"The image is left out of the pictures. {error}")
 
     # A true positive has the color of its neuron.
-    hues = len(truth) + predicted.ids % (_COLORS - min(len(truth), _COLORS // 2))
+    hues = len(truth) + predicted.ids % (COLORS - min(len(truth), COLORS // 2))
     matches = evaluation.all.matches
     hues[comparison.prediction[matches]] = comparison.neuron[matches]
     neurons = project(truth, middle=is_full)
@@ -202,7 +202,7 @@ def colored(projection: np.ndarray, hues: np.ndarray) -> np.ndarray:
     """(Y, X, 3) uint8: each instance in the color with its number in `hues`, and −1 in black."""
     golden = 0.618034  # so that colors with near numbers are far apart
     palette = [
-        colorsys.hsv_to_rgb(i * golden % 1, (0.8, 0.45)[i // 8 % 2], 1) for i in range(_COLORS)
+        colorsys.hsv_to_rgb(i * golden % 1, (0.8, 0.45)[i // 8 % 2], 1) for i in range(COLORS)
     ]
     colors = (255 * np.array(palette)).astype(np.uint8)[hues % len(palette)]
     return np.concatenate([colors, np.zeros((1, 3), np.uint8)])[projection]

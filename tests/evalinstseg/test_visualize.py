@@ -37,6 +37,7 @@ def test_neurons_are_projected_with_their_errors_in_red(tmp_path):
         "fn_fm_rgb": ["gray", "red", "color", "gray"],
         "fn_fm_v2_rgb": ["color", "dark", "light", "gray"],
     }
+    assert (arrays["gt_rgb"][..., 0] <= arrays["gt_rgb"][..., 1:].max(axis=-1)).all()  # none is red
     with PIL.Image.open(tmp_path / "a_fn_fm.png") as picture:
         assert np.array_equal(picture, arrays["fn_fm_rgb"])
 
