@@ -20,4 +20,5 @@ class PredictionWriter(SampleCallback):
     def on_sample(self, trainer: Trainer, sample: Sample, prediction: Prediction) -> None:
         if trainer.state.fn != "fit" and prediction.failure is None:
             path = self._folder / f"{sample.name}.zarr"
-            write_prediction(path, prediction.instances, sample.image.voxel_size)
+            image = sample.image
+            write_prediction(path, prediction.instances, image.voxel_size, offset=image.offset)

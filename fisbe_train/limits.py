@@ -13,6 +13,8 @@ VALUES = 2**40  # of an array, with all its channels or layers
 CHUNKS = 2**24
 CHUNK_BYTES = 2**32
 CHANNELS = 64
+SERIES = 10_000  # of a file, with its scenes, tiles and time points
+TRACED_STEPS = 2**24  # of half a voxel, along one tracing
 INSTANCES = 10**6
 LABELED_VOXELS = 2**29
 LABEL_RUNS = 2**25  # stretches of one label along x
@@ -29,6 +31,13 @@ def check_table(source: str, shape: tuple[int, ...]) -> None:
         raise InputError(
             f"{source} has a table of shape {shape}. The limit is {TABLE_VALUES:,} values. Cut the "
             "volume into parts."
+        )
+
+
+def check_series(source: str, count: int) -> None:
+    if count > SERIES:
+        raise InputError(
+            f"{source} holds {count:,} separate images. The limit is {SERIES:,}. Cut it into parts."
         )
 
 

@@ -20,6 +20,7 @@ COMMANDS = {
     "evaluate": "score predictions against ground truth",
     "download": "get the FISBe data set from Zenodo",
     "inspect": "show how a data folder or a file will be read, and all that is wrong with it",
+    "convert": "write images of any format, with their labels, as zarr in FISBe's layout",
     "simulate": "make a practice data set in FISBe's folders",
     "dashboard": "make a dashboard for a Weights & Biases project",
 }

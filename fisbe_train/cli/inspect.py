@@ -7,17 +7,20 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fisbe_train import console
 from fisbe_train.cli.arguments import Parser
 from fisbe_train.config.layers import config_layers
 from fisbe_train.data.catalog import Reading
-from fisbe_train.data.folder import DataFolder, Entry, default_root, some
+from fisbe_train.data.folder import DataFolder, default_root, some
+from fisbe_train.data.ground_truth import size_warning
+from fisbe_train.data.holding_out import hold_out, lacks_validation
 from fisbe_train.data.inspection import Inspection, problems_across
 from fisbe_train.data.normalization import Normalization
 from fisbe_train.data.splits import SPLITS, SUBSETS
 from fisbe_train.errors import InputError
-from fisbe_train.storage.discovery import find_files, is_folder, sample_name
-from fisbe_train.storage.files import existing
+from fisbe_train.metrics.scoring import BENCHMARK
 
 
 def intensity(text: str) -> float | str:
@@ -39,7 +42,8 @@ def main(args: Sequence[str]) -> int:
     options = _parse(args)
     reading = Reading(**{field.name: getattr(options, field.name) for field in fields(Reading)})
     normalization = Normalization(options.clip, options.percentile, background=options.background)
-    folder = _folder(existing(options.path or options.root or default_root()), options.split_file)
+    path = Path(options.path or options.root or default_root())
+    folder = DataFolder.at(path, options.split_file, reading.lister)
     entries = sorted(folder.entries, key=lambda entry: (*SPLITS, None).index(entry.split))
     found = []
     for entry in console.track(entries, "Inspecting"):
@@ -49,7 +53,9 @@ def main(args: Sequence[str]) -> int:
         for title, fact in found[-1].facts.items():
             console.say(f"  {title:8}{fact}")
 
-    warnings = [*folder.warnings, *(text for each in found for text in each.warnings)]
+    warnings = [*folder.warnings, *dict.fromkeys(text for each in found for text in each.warnings)]
+    sizes = np.concatenate([each.sizes for each in found])
+    warnings += filter(None, [size_warning(path, sizes, options.min_size, "--validation.min_size")])
     problems = [text for each in found for text in each.problems] + problems_across(folder, found)
     wanted = options.model_channels
     other = [each.entry.name for each in found if each.image and each.image.channels != wanted]
@@ -58,9 +64,7 @@ def main(args: Sequence[str]) -> int:
             f"The config's model takes {wanted} channels, and {some(other)} has another number. "
             "Choose them with --channels, or set model.channels."
         )
-    counts = Counter(entry.split for entry in entries if entry.split)
-    splits = ", ".join(f"{counts[split]} {split}" for split in SPLITS) if counts else "no splits"
-    console.say(f"\nSamples: {len(entries)} ({splits})")
+    _say_splits(folder, is_labeled=len(sizes) > 0)
     for kind, messages in (("Warning", warnings), ("Problem", problems)):
         for message in messages:
             console.say(f"{kind}: {message}")
@@ -68,11 +72,15 @@ def main(args: Sequence[str]) -> int:
     return 2 if problems else 0
 
 
-def _folder(path: Path, split_file: str | None) -> DataFolder:
-    files = find_files(path)
-    if is_folder(path):
-        return DataFolder.of(path, split_file)
-    return DataFolder(path, [Entry(sample_name(path), files[0], False, None)])
+def _say_splits(folder: DataFolder, is_labeled: bool) -> None:
+    counts = Counter(entry.split for entry in folder.entries if entry.split)
+    splits = ", ".join(f"{counts[split]} {split}" for split in SPLITS) if counts else "no splits"
+    console.say(f"\nSamples: {len(folder.entries)} ({splits})")
+    for note in folder.listing.notes:
+        console.say(note)
+    if is_labeled and len(folder.entries) > 1 and lacks_validation(folder):
+        names = [entry.name for entry in hold_out(folder).entries if entry.split == "val"]
+        console.say(f"`fit` will hold out, to validate on: {', '.join(names)}")
 
 
 def _parse(args: Sequence[str]) -> Namespace:
@@ -81,17 +89,8 @@ def _parse(args: Sequence[str]) -> Namespace:
     add("path", nargs="?", help="a data folder, or one file ($FISBE_ROOT, then data/fisbe)")
     add("--data.root", "--input", dest="root", metavar="PATH", help="the same")
     add("--config", action="append", default=[], help="take the settings below from a config")
-    for name, kind, count, text in (
-        ("axes", str, None, "the stored axes, such as ZYXC"),
-        ("channels", int, "+", "the channels to take, counted from 0"),
-        ("input_key", str, None, "the image's key in its file"),
-        ("labels_key", str, None, "the labels' key in their file"),
-        ("voxel_size", float, "+", "in µm: one, or Z Y X"),
-        ("mask", str, None, "where to segment: a key in the image's file, or a file"),
-        ("labeled_mask", str, None, "where the labels are known: likewise"),
-        ("split_file", str, None, "a list of the samples by split"),
-    ):
-        add(f"--{name}", f"--data.{name}", type=kind, nargs=count, help=text)
+    parser.add_reading_flags()
+    add("--validation.min_size", "--min_size", dest="min_size", type=int, help="of the scores")
     for name, (convert, text) in _NORMALIZATION.items():
         add(f"--model.normalization.{name}", dest=name, type=convert, metavar="N", help=text)
     options = parser.parse_args(args)
@@ -99,16 +98,19 @@ def _parse(args: Sequence[str]) -> Namespace:
     settings: dict[str, Any] = {
         "model.normalization.clip": Normalization.clip,
         "model.normalization.background": Normalization.background,
+        "validation.min_size": BENCHMARK.min_size,
     }
     for config in options.config:
         for layer in config_layers(config):
             settings |= layer.flat
     for name, value in vars(options).items():
         key = f"model.normalization.{name}" if name in _NORMALIZATION else f"data.{name}"
+        key = "validation.min_size" if name == "min_size" else key
         stored = settings.get(key)
         kinds = {
             "clip": str if stored == "auto" else int | float,
             "background": bool,
+            "min_size": int,
             "percentile": int | float,
             "channels": list,
             "voxel_size": list,

@@ -8,6 +8,7 @@ from rich.table import Table
 from fisbe_train import console
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.metrics.scoring import BENCHMARK
+from fisbe_train.storage.series import listed
 from fisbe_train.workflows.predicting import predict_experiment
 from fisbe_train.workflows.running import running
 
@@ -22,6 +23,14 @@ def main(args: Sequence[str]) -> int:
         for name, sizes in result.sizes.items():
             table.add_row(name, str(len(sizes)), str(sum(sizes > BENCHMARK.min_size)))
         console.out.print(table)
+    if dropped := [int(size) for sizes in result.dropped.values() for size in sizes if size]:
+        voxels = sum(dropped) + sum(int(sizes.sum()) for sizes in result.sizes.values())
+        console.say(
+            f"--min_size left out {len(dropped):,} instances, with {sum(dropped) / voxels:.1%} of "
+            "the segmented voxels."
+        )
+    if result.left_out:
+        console.say(f"Not read: {listed(path.name for path in result.left_out)}. See above.")
     if result.sizes or result.skipped:
         console.say(f"The predictions are in {result.folder}.")
     images = len(result.sizes) + len(result.skipped) + len(result.failures)

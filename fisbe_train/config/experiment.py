@@ -19,6 +19,7 @@ from fisbe_train.config.parser import RUN_KEYS, build_parser
 from fisbe_train.data.module import FisbeData
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.metrics.monitor import Monitor
+from fisbe_train.storage.files import refuse_url
 from fisbe_train.training import checkpoints
 from fisbe_train.training.evaluator import Evaluator
 from fisbe_train.training.resuming import checkpoint_to_resume
@@ -71,8 +72,12 @@ class Experiment:
         self.model: Segmenter = self.objects.model
         self.datamodule: FisbeData = self.objects.data
         self.out = Path(self.config.out or self._new_folder()).expanduser()
+        refuse_url(self.out)
         if self.checkpoint is not None and self.ckpt_path:
             checkpoints.load_weights(self.model, self.checkpoint, self.ckpt_path)
+        elif self.init_checkpoint and (size := checkpoints.voxel_size_of(self.init_checkpoint)):
+            self.model.adopt_voxel_size(size, insist=True)
+        self.datamodule.set_voxel_size(self.model)
 
     def _checkpoint_paths(self) -> tuple[str | None, str | None]:
         """That of `checkpoint`, and that of `init_checkpoint`. At most one is given."""

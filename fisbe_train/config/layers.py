@@ -29,6 +29,7 @@ SHORT_FLAGS = (
     "voxel_size",
     "mask",
     "labeled_mask",
+    "resample_to",
 )
 
 
@@ -160,7 +161,8 @@ def user_layers(args: Sequence[str]) -> list[Layer]:
 
 def _joined(key: str, values: list[str]) -> list[str]:
     """The parser wants a list as `[0,1,2]`, and people type `0 1 2`."""
-    if key not in ("channels", "voxel_size", "metrics") or values[0].startswith(("[", "null")):
+    is_list = key in ("channels", "voxel_size", "resample_to", "metrics")
+    if not is_list or values[0].startswith(("[", "null", "auto")):
         return values
     return [f"[{','.join(values)}]"]
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from fisbe_train.config.layers import SHORT_FLAGS
+from fisbe_train.storage.axes import as_fallback
 
 Settings = dict[str, Any]
 
@@ -10,9 +11,11 @@ _OF_THE_MACHINE = ("accelerator", "devices", "num_nodes", "strategy", "precision
 
 
 def for_scoring(config: Settings) -> Settings:
-    """What decides a prediction and its score."""
+    """What decides a prediction and its score. A file's own axes win over the checkpoint's."""
+    data = {key: config["data"].get(key) for key in ("channels", "held_out")}
+    axes = config["data"].get("axes")
     return {
-        "data": {key: config["data"].get(key) for key in ("axes", "channels")},
+        "data": data | {"axes": as_fallback(axes) if isinstance(axes, str) else axes},
         "model": config["model"],
         "validation": config["validation"],
         "best_checkpoint": config["best_checkpoint"],

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from platformdirs import user_cache_path
 
 from fisbe_train import console
+from fisbe_train.storage.cache import cache_folder, stamp_of
 from fisbe_train.storage.files import replacing
 
-CACHE_FORMAT = 1
+CACHE_FORMAT = 2
 
 Arrays = dict[str, np.ndarray]
 
@@ -20,7 +20,7 @@ Arrays = dict[str, np.ndarray]
 def cached(source: Path, what: str, compute: Callable[[], Arrays]) -> Arrays:
     """`compute()`, or its stored result if no file of `source` has changed since."""
     name = hashlib.sha256(os.fsencode(f"{CACHE_FORMAT} {what} {source.resolve()}")).hexdigest()
-    folder = Path(os.environ.get("FISBE_CACHE") or user_cache_path("fisbe-train")).expanduser()
+    folder = cache_folder()
     path, stamp = folder / f"{name[:32]}.npz", stamp_of(source)
     try:
         with path.open("rb") as file, np.load(file) as stored:
@@ -35,14 +35,3 @@ def cached(source: Path, what: str, compute: Callable[[], Arrays]) -> Arrays:
     except OSError as error:
         console.warn(f"Cannot cache in {folder} ({error.strerror}). Set FISBE_CACHE to a folder.")
     return arrays
-
-
-def stamp_of(source: Path) -> str:
-    """A digest of the name, size and time of change of every file of a sample."""
-    walk = os.walk(source, followlinks=True)
-    files = sorted(Path(folder, name) for folder, _, names in walk for name in names)
-    digest = hashlib.sha256()
-    for file in files or [source]:
-        status = file.stat()
-        digest.update(os.fsencode(f"{file.name} {status.st_size} {status.st_mtime_ns}\n"))
-    return digest.hexdigest()

@@ -8,11 +8,27 @@ from fisbe_train.data.folder import DataFolder, Entry, repeat_message
 from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import Array
-from fisbe_train.storage.axes import Layout, arranged, checked_axes, label_layout, spatial
-from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, MASK, Role, open_array
-from fisbe_train.storage.discovery import format_of
+from fisbe_train.storage.axes import (
+    REMEMBERED,
+    Layout,
+    arranged,
+    checked_axes,
+    label_layout,
+    spatial,
+)
+from fisbe_train.storage.containers import (
+    GROUND_TRUTH,
+    IMAGE,
+    KEYED,
+    MASK,
+    Absent,
+    Role,
+    open_array,
+)
+from fisbe_train.storage.discovery import Files, format_of
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import spatial_shape
+from fisbe_train.storage.listing import Lister
 from fisbe_train.storage.metadata import checked_voxel_size
 
 LABELS = replace(GROUND_TRUTH, name="labels", flag="--labels_key")
@@ -34,23 +50,37 @@ class Reading:
         object.__setattr__(self, "axes", checked_axes(self.axes))
         checked_voxel_size(self.voxel_size)
 
+    @property
+    def lister(self) -> Lister:
+        return Lister(self.input_key, self.axes)
+
+    def tracing_of(self, files: Files) -> Path | None:
+        """A sample's tracing, unless it has masks too."""
+        if files.tracing is None or files.labels != files.image:
+            return None
+        try:
+            open_array(files.image, self.labels_key, replace(LABELS, alone=False), self.axes)
+        except Absent:
+            return files.tracing
+        return None
+
     def image(self, path: Path) -> Image:
-        image = Image(path, self.input_key, self.axes, self.channels, IMAGE)
-        image.voxel_size = checked_voxel_size(self.voxel_size) or image.voxel_size
+        size = self.voxel_size
+        image = Image(path, self.input_key, self.axes, self.channels, IMAGE, voxel_size=size)
         if self.mask:
             image.mask = _open_mask(self.mask, image.path, image, MASK)
         return image
 
     def sample(self, entry: Entry) -> "Sample":
-        image = self.image(entry.files.image)
-        return Sample(entry.name, image, entry.partly, entry.files.labels, self)
+        image, tracing = self.image(entry.files.image), self.tracing_of(entry.files)
+        return Sample(entry.name, image, entry.partly, tracing or entry.files.labels, self, tracing)
 
 
 def _open_mask(name: str, beside: Path, image: Image, role: Role) -> Image:
     """`name` is a file, or else a key in the file `beside`."""
     is_file = format_of(Path(name).expanduser()) is not None
-    if not is_file and format_of(beside) == "tiff":
-        raise InputError(f"{beside} is a TIFF, which has no key '{name}'. Give {role.flag} a file.")
+    if not is_file and format_of(beside) not in KEYED:
+        raise InputError(f"{beside} has no keys, so none '{name}'. Give {role.flag} a file.")
     path, key = (Path(name), None) if is_file else (beside, name)
     space = "".join(axis for axis in image.layout.axes if axis in "ZYX")
     mask = Image(path, key, space, role=role)
@@ -64,13 +94,17 @@ def _open_mask(name: str, beside: Path, image: Image, role: Role) -> Image:
 
 @dataclass(frozen=True)
 class Sample:
-    """A volume to segment. Only those from a data folder are sure to have labels."""
+    """A volume to segment. Only those from a data folder are sure to have labels.
+
+    If those are to be made from a `tracing`, that is its `labels_file` too.
+    """
 
     name: str
     image: Image
     partly: bool = False
     labels_file: Path | None = None
     reading: Reading = Reading()
+    tracing: Path | None = None
 
     @property
     def labels_path(self) -> Path:
@@ -83,12 +117,16 @@ class Sample:
     def labeled(self) -> Image | None:
         """Above 0 where the labels are known. None if that is everywhere."""
         name, role = self.reading.labeled_mask, replace(MASK, flag="--labeled_mask")
-        return _open_mask(name, self.labels_path, self.image, role) if name else None
+        beside = self.image.path if self.tracing else self.labels_path
+        return _open_mask(name, beside, self.image, role) if name else None
 
     def stored_labels(self) -> tuple[Array, Layout]:
         path, is_apart = self.labels_path, self.labels_path != self.image.path
-        array = open_array(path, self.reading.labels_key, replace(LABELS, alone=is_apart))
-        layout = label_layout(array, self.reading.axes, self.image.shape)
+        axes, role = self.reading.axes, replace(LABELS, alone=is_apart)
+        array = open_array(path, self.reading.labels_key, role, axes)
+        if axes and axes.endswith("?") and self.image.layout.reason != REMEMBERED:
+            axes = None  # labels are stored as their image is
+        layout = label_layout(array, axes, self.image.shape)
         spatial_shape(arranged(array, layout))
         if (shape := spatial(array, layout)) != self.image.shape:
             raise InputError(
@@ -114,7 +152,8 @@ def open_split(
     for entry in entries:
         try:
             samples.append(reading.sample(entry))
-            samples[-1].labels()
+            if not samples[-1].tracing:
+                samples[-1].labels()
             samples[-1].labeled()
         except InputError as error:
             problems.append(str(error))

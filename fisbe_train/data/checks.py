@@ -1,6 +1,6 @@
 """The quick checks on images that `fit`, `predict` and `inspect` share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from fisbe_train import console
 from fisbe_train.data.histogram import Histogram
 from fisbe_train.data.levels import Levels
 from fisbe_train.data.normalization import Normalization, Volume
+from fisbe_train.data.planes import planes_warning
 from fisbe_train.storage.images import Image
 
 _MOST_CLIPPED = 0.25  # of the values that stand out from the background
@@ -23,12 +24,12 @@ def normalization_warning(
 ) -> str | None:
     """Whether the normalization would spoil the image, and the cure."""
     lowest, highest = histogram.values[[0, -1]].tolist()
-    if lowest == highest and not Levels.of(image).lowest < 0:
+    if lowest == highest:
         return (
             f"{image.path} is blank: all its values are {lowest:g}. Check the key and --channels."
         )
     volume = normalization(image, histogram)
-    return _scale_warning(volume, histogram, normalization) or _black_warning(volume, histogram)
+    return _black_warning(volume, histogram) or _scale_warning(volume, histogram, normalization)
 
 
 def _scale_warning(
@@ -92,9 +93,10 @@ def quick_warning(image: Image, normalization: Normalization) -> str | None:
     """
     is_quick = image.dtype.kind != "f" and normalization.percentile is None
     try:
-        if is_quick and not normalization_warning(image, Histogram.of_some(image), normalization):
-            return None
-        return normalization_warning(image, Histogram.of(image), normalization)
+        doubts = [planes_warning(image)]
+        if not is_quick or normalization_warning(image, Histogram.of_some(image), normalization):
+            doubts.append(normalization_warning(image, Histogram.of(image), normalization))
+        return " ".join(filter(None, doubts)) or None
     finally:
         image.close()
 
@@ -108,9 +110,26 @@ def axes_note(image: Image) -> str | None:
     )
 
 
+def reference_note(image: Image) -> str | None:
+    every = " ".join(map(str, range(image.stored_channels)))
+    if left_out := [at for at in image.references if at not in image.taken]:
+        return (
+            f"{image.path}: channel {left_out[0]} of {image.stored_channels}, counted from 0, is "
+            f"marked as a reference, and is left out. --channels {every} takes it."
+        )
+    if 0 < len(image.references) < image.stored_channels:
+        return f"{image.path}: --channels takes its reference channel, {image.references[0]}."
+    return None
+
+
 def warn_of(images: Sequence[Image], warnings: Sequence[str | None]) -> None:
     """Print each kind of doubt once, however many images raise it."""
-    for messages in (map(axes_note, images), warnings):
-        if found := [message for message in messages if message]:
-            more = f" `fisbe-train inspect` shows {len(found) - 1} more." * (len(found) > 1)
-            console.warn(found[0] + more)
+    of_reading = [" ".join(image.warnings) for image in images]
+    say_first(map(reference_note, images), console.note)
+    for messages in (map(axes_note, images), of_reading, warnings):
+        say_first(messages, console.warn)
+
+
+def say_first(messages: Iterable[str | None], say: Callable[[str], None]) -> None:
+    if found := list(dict.fromkeys(filter(None, messages))):
+        say(found[0] + f" `fisbe-train inspect` shows {len(found) - 1} more." * (len(found) > 1))

@@ -12,13 +12,14 @@ from fisbe_train.storage.images import Image
 
 # A bin is a float32 without its last bits, which is exact for 12-bit counts.
 _DROPPED = 12
-_BINS = 1 << (31 - _DROPPED)
+_ZERO = 1 << (31 - _DROPPED)  # the bin of 0. Those of negative values are its mirror image
+_BINS = 2 * _ZERO
 _SAMPLED_BOXES, _SAMPLED_BYTES = 32, 2**20
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """Over all channels. `values` ascend, and negative ones count as 0."""
+    """Over all channels. `values` ascend."""
 
     values: np.ndarray
     counts: np.ndarray
@@ -63,11 +64,13 @@ def _count(image: Image, boxes: list[Box]) -> Arrays:
     total = np.zeros(_BINS, np.int64)
     for bins, counts in thread_map(count, boxes):
         total[bins] += counts
-    values = (np.flatnonzero(total) << _DROPPED).astype(np.int32).view(np.float32)
-    return {"values": values, "counts": total[total > 0]}
+    steps = np.flatnonzero(total) - _ZERO
+    sizes = (np.abs(steps) << _DROPPED).astype(np.int32).view(np.float32)
+    return {"values": np.where(steps < 0, -sizes, sizes), "counts": total[total > 0]}
 
 
 @njit(cache=True, nogil=True)
 def _add(bits: np.ndarray, counts: np.ndarray) -> None:
     for each in bits:
-        counts[max(each, 0) >> _DROPPED] += 1
+        step = (each & 0x7FFFFFFF) >> _DROPPED
+        counts[_ZERO + (step if each >= 0 else -step)] += 1

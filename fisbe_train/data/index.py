@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fisbe_train.data.cache import Arrays, cached, stamp_of
+from fisbe_train.data.cache import Arrays, cached
 from fisbe_train.data.catalog import Sample
+from fisbe_train.data.ground_truth import GroundTruth
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.resampling import resample_instances
+from fisbe_train.storage.cache import stamp_of
 from fisbe_train.storage.images import Image
-from fisbe_train.storage.labels import read_dim_ids, read_instances
 
 _ANCHOR_BLOCK = 4
 
@@ -25,6 +27,7 @@ class SampleIndex:
             from these, not from all voxels, keeps somas from crowding out thin neurites.
         overlaps: Likewise for the voxels that neurons share.
         depth: The most neurons that share one voxel.
+        warnings: How the labels may have been misunderstood.
     """
 
     neurons: Instances
@@ -32,45 +35,53 @@ class SampleIndex:
     anchors: Instances
     overlaps: np.ndarray
     depth: int
+    warnings: tuple[str, ...] = ()
 
 
-def load_index(sample: Sample) -> SampleIndex:
-    what = f"index {sample.reading.labels_key} {sample.reading.axes} {sample.image.shape}"
+def load_index(sample: Sample, shape: tuple[int, ...] | None = None) -> SampleIndex:
+    """On the image's own grid, or on one of another `shape`."""
+    image, reading = sample.image, sample.reading
+    shape = shape or image.shape
+    what = f"index {reading.labels_key} {reading.axes} {image.shape} {shape}"
+    if sample.tracing:
+        what += f" {image.reading} {image.voxel_size} {stamp_of(image.path)}"
+    else:
+        what += f" {stamp_of(*sample.labels().files)}"
     if labeled := sample.labeled():
-        what += f" {labeled.key} {stamp_of(labeled.path)}"
-    stored = cached(sample.labels_path, what, lambda: _build(sample))
-    shape, ids = sample.image.shape, stored["ids"]
+        what += f" {labeled.reading} {stamp_of(labeled.path)}"
+    stored = cached(sample.labels_path, what, lambda: _build(sample, shape))
     return SampleIndex(
-        Instances(shape, stored["voxels"], stored["offsets"], ids),
+        Instances(shape, stored["voxels"], stored["offsets"], stored["ids"]),
         stored["dim_ids"],
-        Instances(shape, stored["anchors"], stored["anchor_offsets"], ids),
+        Instances(shape, stored["anchors"], stored["anchor_offsets"], stored["ids"]),
         stored["overlaps"],
         int(stored["depth"]),
+        tuple(stored["warnings"].tolist()),
     )
 
 
-def _build(sample: Sample) -> Arrays:
-    labels = sample.labels()
-    neurons = read_instances(labels)
+def _build(sample: Sample, shape: tuple[int, ...]) -> Arrays:
+    truth = GroundTruth.of(sample)
+    neurons = truth.neurons
     if labeled := sample.labeled():
         neurons = neurons.keep_voxels(_within(labeled, neurons.voxels)).larger_than(0)
+    neurons = resample_instances(neurons, shape)
     if not len(neurons):
         raise InputError(
-            f"{labels.source} has no labels: its ground truth is all 0"
+            f"{sample.labels_path} has no labels: its ground truth is all 0"
             f"{' within its mask' * bool(labeled)}. Label it, or move it out of the data folder."
         )
-    anchors = Instances.from_voxels(
-        neurons.shape, (_one_per_block(voxels, neurons.shape) for voxels in neurons)
-    )
+    anchors = Instances.from_voxels(shape, (_one_per_block(voxels, shape) for voxels in neurons))
     return {
         "voxels": neurons.voxels,
         "offsets": neurons.offsets,
         "ids": neurons.ids,
-        "dim_ids": read_dim_ids(labels),
+        "dim_ids": truth.dim_ids,
         "anchors": anchors.voxels,
         "anchor_offsets": anchors.offsets,
-        "overlaps": _one_per_block(neurons.overlap_voxels(), neurons.shape),
+        "overlaps": _one_per_block(neurons.overlap_voxels(), shape),
         "depth": np.array(np.unique(neurons.voxels, return_counts=True)[1].max()),
+        "warnings": np.array(truth.warnings, str),
     }
 
 

@@ -3,19 +3,22 @@
 import hashlib
 from dataclasses import dataclass, field, replace
 
-from fisbe_train.data.catalog import LABELS, Reading, Sample, no_samples_message
-from fisbe_train.data.checks import axes_note, normalization_warning
+import numpy as np
+
+from fisbe_train.data.catalog import LABELS, Reading, no_samples_message
+from fisbe_train.data.checks import axes_note, normalization_warning, reference_note
 from fisbe_train.data.folder import DataFolder, Entry, repeat_message, some
+from fisbe_train.data.ground_truth import GroundTruth
 from fisbe_train.data.histogram import Histogram
+from fisbe_train.data.holding_out import lacks_validation
 from fisbe_train.data.normalization import Normalization
+from fisbe_train.data.planes import planes_warning
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.instances import Instances
-from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.axes import Layout, arranged, label_layout
 from fisbe_train.storage.containers import Absent, open_array
 from fisbe_train.storage.discovery import says_labels
 from fisbe_train.storage.images import Image
-from fisbe_train.storage.labels import read_dim_ids, read_instances
 
 
 @dataclass
@@ -27,6 +30,7 @@ class Inspection:
         problems: What would stop a run.
         warnings: What may spoil one.
         digest: The same for two copies of an image, however they are stored.
+        sizes: The voxels of each labeled neuron.
     """
 
     entry: Entry
@@ -35,6 +39,7 @@ class Inspection:
     warnings: list[str] = field(default_factory=list)
     image: Image | None = None
     digest: str | None = None
+    sizes: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     @classmethod
     def of(cls, entry: Entry, reading: Reading, normalization: Normalization) -> "Inspection":
@@ -47,8 +52,9 @@ class Inspection:
                 step()
             except InputError as error:
                 errors.append(error)
-        if entry.split is None and found.facts:
-            errors = [error for error in errors if not isinstance(error, Absent)]
+        faults = [error for error in errors if not isinstance(error, Absent)]
+        if entry.split is None and (found.facts or faults):
+            errors = faults
         found.problems += dict.fromkeys(map(str, errors))
         return found
 
@@ -57,52 +63,77 @@ class Inspection:
         if self.entry.split is None and says_labels(self.entry.name):
             return
         self.image = image = reading.image(path)
-        taken = image.taken != list(range(image.stored_channels))
-        size = image.voxel_size
-        self.facts["image"] = ", ".join(
-            [
-                _described(image.shape, image.layout),
-                _counted(image.stored_channels, "channel") + f" (taking {image.taken})" * taken,
-                str(image.dtype),
-                f"voxels of {_times(size)} µm" if size else "no voxel size",
-            ]
-        )
-        histogram = Histogram.of(image)
-        image.close()
+        self.facts["image"] = describe_image(image)
+        if image.channel_names:
+            self.facts["colors"] = ", ".join(image.channel_names)
+        if note := reference_note(image):
+            self.facts["note"] = note.removeprefix(f"{image.path}: ")
+        try:
+            histogram = Histogram.of(image)
+            doubts = [planes_warning(image), normalization_warning(image, histogram, normalization)]
+        finally:
+            image.close()
         low, median, bright, high = map(histogram.percentile, (0, 50, 99.99, 100))
         self.facts["values"] = (
-            f"{low:.4g} to {high:.5g}, median {median:.4g}, percentile 99.99 at {bright:.5g}"
+            f"{low:.5g} to {high:.5g}, median {median:.4g}, percentile 99.99 at {bright:.5g}"
         )
-        doubts = (axes_note(image), normalization_warning(image, histogram, normalization))
-        self.warnings += filter(None, doubts)
+        self.warnings += filter(None, (axes_note(image), *image.warnings, *doubts))
         if low < high:
             self.digest = hashlib.sha256(histogram.values.data).hexdigest()
             self.digest += hashlib.sha256(histogram.counts.data).hexdigest()
 
-    def _open_labels(self, reading: Reading) -> tuple[Array, Layout]:
+    def _read_labels(self, reading: Reading) -> tuple[GroundTruth, str]:
+        """And how they are stored."""
         name, files = self.entry.name, self.entry.files
         if self.image is not None:
-            sample = Sample(name, self.image, False, files.labels, reading)
+            sample = reading.sample(self.entry)
             sample.labeled()
-            return sample.stored_labels()
-        alone = files.labels != files.image or says_labels(name)
-        array = open_array(files.labels, reading.labels_key, replace(LABELS, alone=alone))
-        return array, label_layout(array, reading.axes)
+            if sample.tracing:
+                truth = GroundTruth.of(sample)
+                return truth, f"traced in {truth.units} in {sample.tracing.name}"
+            array, layout = sample.stored_labels()
+        else:
+            if files.tracing and files.labels == files.image and not says_labels(name):
+                raise _NeedsImage
+            role = replace(LABELS, alone=files.labels != files.image or says_labels(name))
+            array = open_array(files.labels, reading.labels_key, role, reading.axes)
+            layout = label_layout(array, reading.axes)
+        truth = GroundTruth.of_array(arranged(array, layout))
+        return truth, _described(truth.neurons.shape, layout)
 
     def _labels(self, reading: Reading) -> None:
-        stored, layout = self._open_labels(reading)
-        array = arranged(stored, layout)
-        neurons, dim = read_instances(array), read_dim_ids(array)
-        self.facts["labels"] = f"{_described(neurons.shape, layout)}, {_summary(neurons)}"
+        try:
+            truth, stored = self._read_labels(reading)
+        except _NeedsImage:  # whose fault is listed
+            return
+        neurons, dim, source = truth.neurons, truth.dim_ids, self.entry.files.labels
+        self.facts["labels"] = f"{stored}, {_summary(neurons)}"
+        self.warnings += truth.warnings
+        self.sizes = neurons.sizes
         if not len(neurons) and self.entry.split:
             self.problems.append(
-                f"{array.source} has no labels: its ground truth is all 0. Label it, or move it "
-                "out of the data folder."
+                f"{source} has no labels: its ground truth is all 0. Label it, or move it out of "
+                "the data folder."
             )
         if unknown := sorted(set(dim.tolist()) - set(neurons.ids.tolist())):
-            self.warnings.append(f"{array.source}: dim_neurons lists {unknown}, which it lacks.")
+            self.warnings.append(f"{source}: dim_neurons lists {unknown}, which it lacks.")
         if len(dim):
             self.facts["labels"] += f", {len(dim) - len(unknown)} dim"
+
+
+class _NeedsImage(Exception):
+    """A tracing cannot be checked without it."""
+
+
+def describe_image(image: Image) -> str:
+    is_part = image.taken != list(range(image.stored_channels))
+    parts = [
+        _described(image.shape, image.layout),
+        counted(image.stored_channels, "channel") + f" (taking {image.taken})" * is_part,
+        str(image.dtype),
+        f"voxels of {_times(image.voxel_size)} µm" if image.voxel_size else "no voxel size",
+    ]
+    return ", ".join(parts + ([f"at {_times(image.offset)}"] if image.offset else []))
 
 
 def _described(shape: tuple[int, ...], layout: Layout) -> str:
@@ -114,7 +145,7 @@ def _summary(neurons: Instances) -> str:
         return "no neurons"
     shared = len(neurons.overlap_voxels())
     return (
-        f"{_counted(len(neurons), 'neuron')} of {neurons.sizes.min():,} to "
+        f"{counted(len(neurons), 'neuron')} of {neurons.sizes.min():,} to "
         f"{neurons.sizes.max():,} voxels, {shared:,} voxels of overlap"
     )
 
@@ -123,7 +154,7 @@ def _times(sides: tuple[float, ...]) -> str:
     return "×".join(f"{side:g}" for side in sides)
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
@@ -146,6 +177,6 @@ def problems_across(folder: DataFolder, found: list[Inspection]) -> list[str]:
         problems.append(f"The numbers of channels differ: {groups}. Set --channels.")
     if splits := {entry.split for entry in folder.entries} - {None}:
         lacking = [split for split in ("train", "val") if split not in splits]
-        if len(lacking) == 1:  # a test split alone is of use
+        if len(lacking) == 1 and not lacks_validation(folder):  # a test split alone is of use
             problems.append(no_samples_message(folder.root, lacking[0]))
     return problems

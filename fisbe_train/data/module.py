@@ -2,10 +2,9 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning import LightningDataModule, Trainer
@@ -16,18 +15,26 @@ from fisbe_train.data import sections  # noqa: F401 - so that configs can name t
 from fisbe_train.data.augmentations import Augmentation
 from fisbe_train.data.catalog import Reading, Sample, open_split
 from fisbe_train.data.centers import BiasedCenters, Centers
-from fisbe_train.data.checks import quick_warning, warn_of
-from fisbe_train.data.folder import DataFolder, default_root, repeat_message
+from fisbe_train.data.checks import quick_warning, say_first, warn_of
+from fisbe_train.data.folder import DataFolder, default_root, repeat_message, split_list_of
+from fisbe_train.data.holding_out import hold_out, lacks_validation
 from fisbe_train.data.index import load_index
 from fisbe_train.data.monai_transforms import MonaiTransform
 from fisbe_train.data.needs import ModelNeeds, needs_of, provide_steps
 from fisbe_train.data.ranks import CropNumbers, deal, outlive_signals
+from fisbe_train.data.resampling import (
+    ResampledImage,
+    resampled,
+    tell_of_resampling,
+    typical_voxel_size,
+)
 from fisbe_train.data.sampler import CropSampler, Source
 from fisbe_train.data.shared_memory import collate_for
 from fisbe_train.data.splits import SUBSETS
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.geometry.shapes import Size, as_shape
 from fisbe_train.parallel import usable_cores
+from fisbe_train.storage.metadata import VoxelSize, checked_voxel_size
 
 _SMALL_CROP = 64**3
 _SPLITS_OF_STAGE = {"fit": ("train", "val"), "validate": ("val",), "test": ("test",), "predict": ()}
@@ -37,7 +44,8 @@ class FisbeData(LightningDataModule):
     """Completely and partly labeled samples in a data folder.
 
     Args:
-        root: The folder with {completely,partly}/{train,val,test}, or with a split list.
+        root: The folder with {completely,partly}/{train,val,test}, with a split list, or with
+            just samples.
             Default: $FISBE_ROOT, then data/fisbe.
         crop_size: The side of a training crop, or its Z, Y and X.
         batch_size: The crops in a step, on each device.
@@ -50,13 +58,17 @@ class FisbeData(LightningDataModule):
         cache_mb: How much of the decompressed images each worker keeps in memory.
         split_file: A list of the samples by split. Also `--split_file`, as for those below.
         axes: The images' stored axes, such as ZYXC. Default: from their metadata or shape.
-        channels: The channels to take, counted from 0. Default: all.
+        channels: The channels to take, counted from 0. Default: all but a reference channel.
         input_key: The image's key in its file. Default: volumes/raw, or the only image.
         labels_key: The labels' key in their file. Default: volumes/gt_instances.
         voxel_size: In µm: one, or Z, Y and X. Default: from each image's file.
         mask: Segment only where this is above 0: a key in each image's file, or a file.
         labeled_mask: Train and score only where this is above 0: a key in each file of labels,
             or a file.
+        resample_to: The voxel size that the model works at, in µm. With `auto`, that is the
+            checkpoint's, or for a new model the median of the training images. With `null`, every
+            image is taken as it is.
+        held_out: The samples to validate on, if the folder names none. Default: a fifth of them.
     """
 
     def __init__(
@@ -77,6 +89,8 @@ class FisbeData(LightningDataModule):
         voxel_size: list[float] | None = None,
         mask: str | None = None,
         labeled_mask: str | None = None,
+        resample_to: Literal["auto"] | float | list[float] | None = "auto",
+        held_out: list[str] | None = None,
     ) -> None:
         super().__init__()
         check_range("data.batch_size", batch_size, 1, 4096)
@@ -96,6 +110,12 @@ class FisbeData(LightningDataModule):
         self.reading = Reading(
             axes, channels, input_key, labels_key, voxel_size, mask, labeled_mask
         )
+        self.resample_to: Literal["auto"] | VoxelSize | None = "auto"
+        if resample_to != "auto":
+            sizes = [resample_to] if isinstance(resample_to, int | float) else resample_to
+            self.resample_to = checked_voxel_size(sizes, "--resample_to")
+        self.held_out = held_out
+        self._folder: DataFolder | None = None
         self.samples: dict[str, list[Sample]] = {}
         self._sources: list[Source] = []
         self._seed = 0
@@ -106,42 +126,90 @@ class FisbeData(LightningDataModule):
         for split in splits:
             subsets = SUBSETS if self.partly_weight or split != "train" else ("completely",)
             reading = replace(self.reading, mask=None) if split == "train" else self.reading
-            self.samples[split] = open_split(self._folder, split, reading, subsets)
-        images = [sample.image for split in splits for sample in self.samples[split]]
+            self.samples[split] = open_split(self._folder_for(split), split, reading, subsets)
+        samples = [sample for split in splits for sample in self.samples[split]]
+        images = [sample.image for sample in samples]
+        size = self.set_voxel_size(model)
+        if "train" in splits:
+            self._check_training(model)
         for image in images:
             model.check_image(image)
         checked = console.track(images, "Checking")
         warn_of(images, [quick_warning(image, model.normalization) for image in checked])
-        if "train" in splits:
-            model.check_crop(self.crop_shape)
-            for sample in self.samples["train"]:
-                model.check_training_image(sample.image)
-            for augmentation in self.augmentations:
-                augmentation.check(self.samples["train"][0].image.channels)
+        tell_of_resampling(images, size)
+        warnings = []
         for split in splits:
             for sample in console.track(self.samples[split], f"Indexing {split}"):
-                index = load_index(sample)
                 if split == "train":
-                    volume, share = model.normalization(sample.image), self._share(sample)
-                    self._sources.append(
-                        Source(volume, index, sample.partly, share, sample.labeled())
-                    )
+                    self._sources.append(self._source(sample, model, size))
+                index = self._sources[-1].index if split == "train" else load_index(sample)
+                warnings.append(" ".join(index.warnings))
+        say_first(warnings, console.warn)
+
+    def set_voxel_size(self, model: ModelNeeds) -> VoxelSize | None:
+        """Give the model that of `resample_to`, or if it is new, that of the training images."""
+        if self.resample_to != "auto":
+            return model.adopt_voxel_size(self.resample_to, True)
+        if "train" not in self.samples:
+            return model.trained_voxel_size
+        images = [sample.image for sample in self.samples["train"]]
+        return model.adopt_voxel_size(typical_voxel_size(images), False)
+
+    def _check_training(self, model: ModelNeeds) -> None:
+        model.check_crop(self.crop_shape)
+        for sample in self.samples["train"]:
+            model.check_image(sample.image)
+            model.check_training_image(sample.image)
+        for augmentation in self.augmentations:
+            augmentation.check(self.samples["train"][0].image.channels)
+
+    def _source(self, sample: Sample, model: ModelNeeds, size: VoxelSize | None) -> Source:
+        volume, labeled = resampled(model.normalization(sample.image), size), sample.labeled()
+        if labeled and labeled.shape != volume.shape:
+            labeled = ResampledImage(labeled, volume.shape, is_mask=True)
+        index = load_index(sample, volume.shape)
+        return Source(volume, index, sample.partly, self._share(sample), labeled)
 
     def training_channels(self) -> int | None:
         """Those of the first image to train on. If it has a fault, `prepare` will say so."""
         with suppress(InputError, OSError):
-            for entry in DataFolder.of(self.root, self.split_file).entries:
+            folder = DataFolder.of(self.root, self.split_file, self.reading.lister)
+            for entry in (hold_out(folder) if lacks_validation(folder) else folder).entries:
                 if entry.split == "train":
                     return replace(self.reading, mask=None).image(entry.files.image).channels
         return None
 
-    @cached_property
-    def _folder(self) -> DataFolder:
-        folder = DataFolder.of(self.root, self.split_file)
-        leaks = [repeat_message(a, b) for a, b in folder.repeats() if a.split != b.split]
-        for warning in [*folder.warnings, *leaks]:
-            console.warn(warning)
-        return folder
+    def split_list(self) -> str | None:
+        """The text of one for the samples in use, if some had to be held out."""
+        return split_list_of(self._folder_for("val").entries) if self.held_out else None
+
+    def _folder_for(self, split: str) -> DataFolder:
+        if self._folder is None:
+            self._folder = DataFolder.of(self.root, self.split_file, self.reading.lister)
+            leaks = [repeat_message(a, b) for a, b in self._folder.repeats() if a.split != b.split]
+            wanted, self.held_out = self.held_out, None
+            if lacks_validation(self._folder):
+                self._folder = hold_out(self._folder, wanted)
+                self.held_out = [e.name for e in self._folder.entries if e.split == "val"]
+                if split != "test":
+                    self._tell_of_held_out(self._folder, self.held_out)
+            for note in self._folder.listing.notes:
+                console.note(note)
+            for warning in [*self._folder.warnings, *leaks]:
+                console.warn(warning)
+        return self._folder
+
+    def _tell_of_held_out(self, folder: DataFolder, names: list[str]) -> None:
+        if any(entry.split == "train" and entry.name in names for entry in folder.entries):
+            console.warn(
+                f"{self.root} has one sample, {names[0]}, which is both trained and validated on. "
+                "So the scores look too good. Add another."
+            )
+        else:
+            console.note(
+                f"{self.root} has no val samples, so these are held out of training, to validate "
+                f"on: {', '.join(names)}. A splits.txt chooses others."
+            )
 
     def _share(self, sample: Sample) -> float:
         alike = sum(other.partly == sample.partly for other in self.samples["train"])

@@ -10,20 +10,24 @@ from fisbe_train.data.normalization import Normalization
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.shapes import Shape
 from fisbe_train.storage.images import Image
+from fisbe_train.storage.metadata import VoxelSize
 
-_CHECKS = ("check_image", "check_training_image", "check_crop")
+_METHODS = ("check_image", "check_training_image", "check_crop", "adopt_voxel_size")
 
 
 class ModelNeeds(Protocol):
     """How a model's images are scaled, and which it takes. Each check raises InputError."""
 
     normalization: Normalization
+    trained_voxel_size: VoxelSize | None
 
     def check_image(self, image: Image) -> None: ...
 
     def check_training_image(self, image: Image) -> None: ...
 
     def check_crop(self, shape: Shape) -> None: ...
+
+    def adopt_voxel_size(self, size: VoxelSize | None, insist: bool) -> VoxelSize | None: ...
 
 
 class _AnyModule:
@@ -32,8 +36,9 @@ class _AnyModule:
     def __init__(self, module: LightningModule) -> None:
         stated = getattr(module, "normalization", None)
         self.normalization = stated if isinstance(stated, Normalization) else Normalization()
-        for name in _CHECKS:
-            setattr(self, name, getattr(module, name, lambda _: None))
+        self.trained_voxel_size = getattr(module, "trained_voxel_size", None)
+        for name in _METHODS:
+            setattr(self, name, getattr(module, name, lambda *_: None))
 
 
 def needs_of(module: LightningModule) -> ModelNeeds:

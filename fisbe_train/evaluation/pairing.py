@@ -1,21 +1,24 @@
 """Finding each sample's ground truth and prediction."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fisbe_train import console
-from fisbe_train.data.splits import Place
+from fisbe_train.data.splits import Place, listed_name
 from fisbe_train.errors import InputError
 from fisbe_train.storage.discovery import (
     Files,
     by_name,
-    find_files,
+    existing_volume,
+    files_behind,
     is_folder,
+    is_tracing,
     sample_name,
+    says_labels,
     without_role,
 )
-from fisbe_train.storage.files import existing
+from fisbe_train.storage.listing import Lister
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ def pair_runs(
     listed: Mapping[str, Place],
     partly: bool = False,
     split: str | None = None,
+    axes: str | None = None,
 ) -> list[Pairing]:
     """Pair the predictions of each run with the ground truth. All runs get the same samples.
 
@@ -52,13 +56,16 @@ def pair_runs(
         listed: The places of the samples in a split list.
         partly: Take samples as partly labeled, unless they are listed.
         split: Score this split alone. By default, those in which there is any prediction.
+        axes: The user's.
     """
-    truths = _gather(truth_paths)
-    matched = [_match(run, truth_paths, truths) for run in runs]
+    lister = Lister(axes=axes)
+    if _are_scored_apart(runs[0], truth_paths, lister):
+        lister = replace(lister, joins_files=False)
+    truths = _gather(truth_paths, lister)
+    matched = [_match(run, truth_paths, truths, lister) for run in runs]
     has_list = bool(listed)
-    listed = {
-        name: listed[key] for name in truths for key in {name, without_role(name)} & {*listed}
-    }
+    keys = {name: listed_name(files.image, listed) for name, files in truths.items()}
+    listed = {name: listed[key] for name, key in keys.items() if key}
     places = {name: listed.get(name, Place()).over(truths[name].image) for name in truths}
     if has_list and (unlisted := [name for name in truths if name not in listed]):
         console.warn(f"Not in the split list: {', '.join(unlisted)}")
@@ -85,18 +92,51 @@ def pair_runs(
 
 
 def _is_folder(path: str) -> bool:
-    return is_folder(existing(path))
+    return is_folder(found := existing_volume(path)) and not is_tracing(found)
 
 
-def _gather(paths: Sequence[str]) -> dict[str, Files]:
-    return by_name(files for path in paths for files in find_files(path))
+def _are_scored_apart(run: Sequence[str], truth_paths: Sequence[str], lister: Lister) -> bool:
+    """Numbered 2D files that each have a prediction are samples, and not the slices of one."""
+    truths = (files for path in truth_paths for files in lister.find(path).samples)
+    sets = (parts for files in truths if len(parts := files_behind(files.labels)) > 1)
+    if not (names := {without_role(sample_name(part)) for parts in sets for part in parts}):
+        return False
+    apart = replace(lister, joins_files=False)
+    found = (sample_name(files.labels) for path in run for files in apart.find(path).samples)
+    return any(names & {*_stems(name)} for name in found)
 
 
-def predictions_in(paths: Sequence[str]) -> dict[str, Path]:
+def _gather(paths: Sequence[str], lister: Lister) -> dict[str, Files]:
+    found = []
+    for listing in map(lister.find, paths):
+        listing.tell()
+        found += listing.samples
+    # What `predict` wrote as labels and as SWC is no image with its tracing.
+    return by_name(
+        replace(each, tracing=None) if each.tracing and _is_labels(each.image) else each
+        for each in found
+    )
+
+
+def _is_labels(path: Path) -> bool:
+    from fisbe_train.export.formats import FORMATS
+
+    return says_labels(sample_name(path)) or any(kind.origin(path) for kind in FORMATS.values())
+
+
+def predictions_in(paths: Sequence[str], lister: Lister | None = None) -> dict[str, Path]:
     """Where `predict` wrote a sample in several formats, its zarr, which holds the overlaps."""
-    found = [files for path in paths for files in find_files(path)]
+    found = []
+    for listing in map((lister or Lister()).find, paths):
+        listing.without_tracings().tell()
+        found += listing.samples
     kept = (files for files in found if not _is_export(files.labels))
     return {name: files.labels for name, files in by_name(kept).items()}
+
+
+def _stems(name: str) -> tuple[str, ...]:
+    """As in SAMPLE.pred.zarr, or SAMPLE.zarr for SAMPLE_labels.tif."""
+    return without_role(name), name.rsplit(".", 1)[0], name.split(".")[0]
 
 
 def _is_export(path: Path) -> bool:
@@ -110,21 +150,19 @@ def _is_export(path: Path) -> bool:
 
 
 def _match(
-    paths: Sequence[str], truth_paths: Sequence[str], truths: dict[str, Files]
+    paths: Sequence[str], truth_paths: Sequence[str], truths: dict[str, Files], lister: Lister
 ) -> tuple[dict[str, Path], list[str]]:
     """The predictions by the name of their ground truth, and the names of those that have none."""
     if not any(map(_is_folder, (*paths, *truth_paths))) and len(paths) == len(truths):
-        files = [existing(path) for path in paths]
+        files = [existing_volume(path) for path in paths]
         if set(map(sample_name, files)) != set(truths):
             return dict(zip(truths, files)), []
-    predictions = predictions_in(paths)
+    predictions = predictions_in(paths, lister)
     found = {name: path for name, path in predictions.items() if name in truths}
     unmatched = []
     plain = {without_role(name): name for name in truths} | {name: name for name in truths}
     for name in (name for name in predictions if name not in truths):
-        # As in SAMPLE.pred.zarr, or SAMPLE.zarr for SAMPLE_labels.tif.
-        stems = (without_role(name), name.rsplit(".", 1)[0], name.split(".")[0])
-        short = next((plain[stem] for stem in stems if stem in plain), None)
+        short = next((plain[stem] for stem in _stems(name) if stem in plain), None)
         if short is not None and short not in found:
             found[short] = predictions[name]
         else:

@@ -1,6 +1,6 @@
 """Scoring a ground truth and a prediction that are stored as arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,6 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from fisbe_train import console
+from fisbe_train.data.catalog import Reading, Sample
+from fisbe_train.data.folder import Entry
+from fisbe_train.data.ground_truth import size_warning
+from fisbe_train.data.index import load_index
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.counts import Counts
@@ -15,19 +19,26 @@ from fisbe_train.metrics.scoring import Evaluation, Rules
 from fisbe_train.storage.arrays import Array
 from fisbe_train.storage.axes import arranged, label_layout, spatial
 from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION, open_array
-from fisbe_train.storage.discovery import Files
+from fisbe_train.storage.discovery import Files, sample_name
 from fisbe_train.storage.images import Image
-from fisbe_train.storage.labels import read_dim_ids, read_instances, spatial_shape
+from fisbe_train.storage.label_forms import background_warning, read_labels, read_prediction
+from fisbe_train.storage.labels import read_dim_ids, spatial_shape
 from fisbe_train.storage.metadata import VoxelSize
+
+_FLAG = "--min_size"
 
 
 @dataclass(frozen=True)
 class ArrayPair:
-    """Two label arrays whose shapes are known to fit. Nothing is read until `evaluate`."""
+    """Two label arrays whose shapes are known to fit. Nothing is read until `evaluate`.
+
+    If the ground truth is made from the tracing of the sample `traced`, `truth` is only its grid.
+    """
 
     truth: Array
     prediction: Array | None
     ndim: int
+    traced: Sample | None = None
 
     @classmethod
     def of(
@@ -61,10 +72,31 @@ class ArrayPair:
         ndim: int | None,
         axes: str | None = None,
     ) -> "ArrayPair":
-        predicted = (
-            None if prediction is None else open_array(prediction, prediction_key, PREDICTION)
-        )
-        return cls.of(open_array(truth, truth_key, GROUND_TRUTH), predicted, ndim, axes)
+        predicted = _open_prediction(prediction, prediction_key, axes)
+        return cls.of(open_array(truth, truth_key, GROUND_TRUTH, axes), predicted, ndim, axes)
+
+    @classmethod
+    def open_sample(
+        cls,
+        truth: Files,
+        prediction: Path | None,
+        reading: Reading,
+        prediction_key: str | None,
+        ndim: int | None,
+    ) -> "ArrayPair":
+        """Likewise, for a sample whose labels may be a tracing."""
+        axes = reading.axes
+        if not reading.tracing_of(truth):
+            return cls.open(
+                truth.labels, prediction, reading.labels_key, prediction_key, ndim, axes
+            )
+        sample = reading.sample(Entry(sample_name(truth.image), truth, False, None))
+        image, predicted = sample.image, _open_prediction(prediction, prediction_key, axes)
+        grid = np.broadcast_to(np.uint8(0), (1, *image.shape))
+        array = Array(str(truth.tracing), grid, axes="CZYX", voxel_size=image.voxel_size)
+        if predicted is not None:
+            predicted = arranged(predicted, label_layout(predicted, axes, image.shape))
+        return replace(cls.of(array, predicted, 3), traced=sample)
 
     @property
     def voxel_size(self) -> VoxelSize | None:
@@ -79,19 +111,40 @@ class ArrayPair:
     ) -> Evaluation:
         """`more` gives the sums of further scores, from the ground truth and the prediction."""
         # The prediction comes first: a fault is likelier there.
-        predicted = None if self.prediction is None else read_instances(self.prediction, self.ndim)
-        truth = read_instances(self.truth, self.ndim)
+        predicted = read_prediction(self.prediction, self.ndim) if self.prediction else None
+        truth, warnings = self._read_truth()
+        doubts = [*warnings, size_warning(self.truth.source, truth.sizes, rules.min_size, _FLAG)]
         if predicted is None:
             predicted = Instances.empty(truth.shape)
-        elif len(predicted) and predicted.sizes.max() <= rules.min_size and self.prediction:
-            console.warn(
-                f"{self.prediction.source}: all {len(predicted)} instances have "
-                f"{rules.min_size} voxels or fewer, and are dropped. --min_size sets that."
-            )
+        elif self.prediction:
+            doubts += _doubts_about(predicted, self.prediction.source, rules.min_size)
+        for doubt in filter(None, doubts):
+            console.warn(doubt)
         dim_ids = read_dim_ids(self.truth) if dim_ids is None else dim_ids
         return Evaluation(
             truth, predicted, partly, dim_ids, rules, more(truth, predicted) if more else None
         )
+
+    def _read_truth(self) -> tuple[Instances, Sequence[str]]:
+        if self.traced is None:
+            return read_labels(self.truth, self.ndim)
+        index = load_index(self.traced)
+        console.note(f"The labels are made from {self.truth.source} and {self.traced.image.path}.")
+        return index.neurons, [*self.traced.image.warnings, *index.warnings]
+
+
+def _open_prediction(path: str | Path | None, key: str | None, axes: str | None) -> Array | None:
+    return None if path is None else open_array(path, key, PREDICTION, axes)
+
+
+def _doubts_about(predicted: Instances, source: str, min_size: int) -> list[str | None]:
+    doubts = [background_warning(source, predicted)]
+    if len(predicted) and predicted.sizes.max() <= min_size:
+        doubts.append(
+            f"{source}: all {len(predicted)} instances have {min_size} voxels or fewer, and are "
+            f"dropped. {_FLAG} sets that."
+        )
+    return doubts
 
 
 def _arranged_alike(arrays: list[Array], axes: str | None) -> list[Array]:
@@ -108,8 +161,7 @@ def _arranged_alike(arrays: list[Array], axes: str | None) -> list[Array]:
 def image_beside(truth: Files, shape: tuple[int, ...], axes: str | None) -> Image | None:
     """The image that goes with a ground truth, if there is one that fits."""
     with suppress(InputError):
-        image = Image(
-            truth.image, axes=axes, role=replace(IMAGE, alone=truth.image != truth.labels)
-        )
+        is_alone = truth.image != truth.labels or truth.tracing is not None
+        image = Image(truth.image, axes=axes, role=replace(IMAGE, alone=is_alone))
         return image if image.shape == shape else None
     return None

@@ -9,8 +9,10 @@ from typing import Any
 import tifffile
 
 from fisbe_train.export import swc, volumes
+from fisbe_train.export.placement import Placement
+from fisbe_train.geometry.fragment_graph import FragmentGraph
 from fisbe_train.geometry.instances import Instances
-from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.metadata import offset_of
 from fisbe_train.storage.writing import write_prediction
 
 
@@ -19,7 +21,7 @@ class Format:
     """What a result's name ends in, how it is written, and how its mark is read back."""
 
     ending: str
-    write: Callable[[Path, Instances, VoxelSize | None, str], None]
+    write: Callable[[Path, Instances, Placement, str], None]
     mark: Callable[[Path], Any]
 
     def origin(self, path: Path) -> str | None:
@@ -28,6 +30,17 @@ class Format:
             return self.mark(path)["origin"]
         except (OSError, ValueError, LookupError, TypeError, tifffile.TiffFileError):
             return None
+
+
+def write_zarr(
+    path: Path,
+    instances: Instances,
+    place: Placement,
+    origin: str,
+    graph: FragmentGraph | None = None,
+) -> None:
+    offset = offset_of(place.corner, place.voxel_size)
+    write_prediction(path, instances, place.voxel_size, origin, graph, offset)
 
 
 def _zarr_mark(path: Path) -> Any:
@@ -44,7 +57,7 @@ def _swc_mark(path: Path) -> Any:
 
 
 FORMATS = {
-    "zarr": Format(".zarr", write_prediction, _zarr_mark),
+    "zarr": Format(".zarr", write_zarr, _zarr_mark),
     "ome-zarr": Format(".ome.zarr", volumes.write_ome_zarr, _zarr_mark),
     "tiff": Format(".tif", volumes.write_tiff, _tiff_mark),
     "swc": Format("_swc", swc.write_swc_folder, _swc_mark),

@@ -1,25 +1,28 @@
 """A folder with one SWC file for each instance."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from fisbe_train import __version__
+from fisbe_train.export.placement import Placement
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.thinning import skeletonize
 from fisbe_train.geometry.trees import Tree, build_tree
 from fisbe_train.storage.files import replacing
-from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.metadata import FISBE_VOXEL_SIZE, offset_of
 from fisbe_train.storage.writing import mark
 
 MARK = ".fisbe_train.json"
-FISBE_VOXEL_SIZE = (0.44, 0.44, 0.44)
 
 
-def write_swc_folder(path: Path, instances: Instances, size: VoxelSize | None, origin: str) -> None:
+def write_swc_folder(path: Path, instances: Instances, place: Placement, origin: str) -> None:
     """`neuron_ID.swc`, in micrometers. Without a voxel size, FISBe's is taken."""
+    size = place.voxel_size
     z, y, x = size or FISBE_VOXEL_SIZE
+    offset = offset_of(place.corner, (z, y, x)) or 0
     header = (
         f"# Traced by fisbe-train {__version__}. Lengths are in micrometers.\n"
         f"# Voxel size: x {x:g}, y {y:g}, z {z:g}{'' if size else ' (assumed)'}\n"
@@ -30,7 +33,7 @@ def write_swc_folder(path: Path, instances: Instances, size: VoxelSize | None, o
         for number, voxels, skeleton in zip(instances.ids, instances, skeletonize(instances)):
             if len(voxels):
                 tree = build_tree(instances.shape, voxels, skeleton, np.array([z, y, x]))
-                text = header + _rows(tree)
+                text = header + _rows(replace(tree, points=tree.points + offset))
                 (partial / f"neuron_{number}.swc").write_text(text, encoding="ascii", newline="")
         (partial / MARK).write_text(json.dumps(mark(origin)), encoding="ascii")
 

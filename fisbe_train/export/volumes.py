@@ -9,20 +9,21 @@ import numpy as np
 import tifffile
 import zarr
 
+from fisbe_train.export.placement import Placement
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.storage.files import replacing
-from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.metadata import offset_of
 from fisbe_train.storage.writing import create_array, mark, write_voxels
 
 _COARSEST_SIDE = 256
 
 
-def write_ome_zarr(path: Path, instances: Instances, size: VoxelSize | None, origin: str) -> None:
+def write_ome_zarr(path: Path, instances: Instances, place: Placement, origin: str) -> None:
     """An OME-Zarr 0.4 label image. A coarse voxel is labeled if any of its fine ones is."""
     voxels, ids = instances.without_overlaps()
     points, shape = np.stack(np.unravel_index(voxels, instances.shape)), np.array(instances.shape)
     levels = 1 + max(0, int(np.ceil(np.log2(shape[1:].max() / _COARSEST_SIDE))))
-    datasets = []
+    size, datasets = place.voxel_size or place.scale, []
     with replacing(path) as partial:
         group = zarr.open_group(partial, mode="w", zarr_format=2)
         for level in range(levels):
@@ -30,16 +31,19 @@ def write_ome_zarr(path: Path, instances: Instances, size: VoxelSize | None, ori
             sides = tuple((-(-shape // factors)).tolist())
             array = create_array(group, str(level), sides, ids.dtype, separator="/")
             write_voxels(array, points // factors[:, None], ids)
-            scale = {"type": "scale", "scale": (factors * (size or 1.0)).tolist()}
-            datasets.append({"path": str(level), "coordinateTransformations": [scale]})
-        unit = {"unit": "micrometer"} if size else {}
+            steps = [{"type": "scale", "scale": (factors * (size or 1.0)).tolist()}]
+            if place.corner:  # of the first voxel's center
+                offset = offset_of(tuple(place.corner + (factors - 1) / 2), size)
+                steps.append({"type": "translation", "translation": offset})
+            datasets.append({"path": str(level), "coordinateTransformations": steps})
+        unit = {"unit": "micrometer"} if place.voxel_size else {}
         axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
         scales: Any = [{"version": "0.4", "name": "neurons", "axes": axes, "datasets": datasets}]
         group.attrs.update({"multiscales": scales, "image-label": {"version": "0.4"}})
         group.attrs["fisbe_train"] = mark(origin)
 
 
-def write_tiff(path: Path, instances: Instances, size: VoxelSize | None, origin: str) -> None:
+def write_tiff(path: Path, instances: Instances, place: Placement, origin: str) -> None:
     """A compressed ImageJ stack. That has no 32-bit integers, so those go into an OME-TIFF."""
     voxels, ids = instances.without_overlaps()
     depth, height, width = instances.shape
@@ -51,11 +55,12 @@ def write_tiff(path: Path, instances: Instances, size: VoxelSize | None, origin:
             plane[voxels[rows] - z * height * width] = ids[rows]
             yield plane.reshape(height, width)
 
-    is_imagej = ids.dtype == np.uint16
+    size, is_imagej = place.voxel_size, ids.dtype == np.uint16
     metadata: dict[str, Any] = {"axes": "ZYX"}
     if is_imagej:
         metadata |= {"min": 0, "max": int(ids.max(initial=1))}  # or Fiji shows it all black
         metadata |= {"spacing": size[0], "unit": "um"} if size else {}
+        metadata |= {f"{axis}origin": -at for axis, at in zip("zyx", place.corner or ())}
     elif size:
         metadata |= {f"PhysicalSize{axis}": side for axis, side in zip("ZYX", size)}
     with (

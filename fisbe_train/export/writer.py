@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fisbe_train import console
-from fisbe_train.data.cache import stamp_of
 from fisbe_train.data.catalog import Sample
-from fisbe_train.export.formats import FORMATS, Format
-from fisbe_train.export.swc import FISBE_VOXEL_SIZE
+from fisbe_train.export.formats import FORMATS, Format, write_zarr
+from fisbe_train.export.placement import Placement
 from fisbe_train.geometry.fragment_graph import graph_of
 from fisbe_train.geometry.instances import Instances
+from fisbe_train.storage.cache import stamp_of
 from fisbe_train.storage.files import check_apart, check_free
-from fisbe_train.storage.writing import write_prediction
+from fisbe_train.storage.metadata import FISBE_VOXEL_SIZE
 
 
 @dataclass
@@ -63,11 +63,11 @@ class ResultWriter:
         """Write what is missing, and return the instances that are in it."""
         kept = instances.larger_than(self.min_size)
         for path, kind in self._paths(sample).items():
-            arguments = (path, kept, sample.image.voxel_size, self._origins[sample.name])
+            arguments = (path, kept, Placement.of(sample.image), self._origins[sample.name])
             if path in self._done:
                 continue
             if self.save_graph and kind is FORMATS["zarr"]:
-                write_prediction(*arguments, graph_of(instances))
+                write_zarr(*arguments, graph_of(instances))
             else:
                 kind.write(*arguments)
         return kept
@@ -86,5 +86,6 @@ class ResultWriter:
             image.reading,
             stamp_of(image.path),
             image.mask and (image.mask.key, stamp_of(image.mask.path)),
+            *(image.corner or ()),
         )
         return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]

@@ -19,7 +19,7 @@ _MOST_ROUNDS = 16
 
 @dataclass(frozen=True)
 class Tree:
-    """(N, 3) z, y and x; (N,) radii; and (N,) parents, which come earlier. A root has −1."""
+    """(N, 3) z, y and x; (N,) radii; and (N,) each node's parent, or −1 for a root."""
 
     points: np.ndarray
     radii: np.ndarray

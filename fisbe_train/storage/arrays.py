@@ -1,16 +1,18 @@
 """One way to read a part of an array, wherever it is stored."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from fisbe_train.errors import InputError
-from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.metadata import Point, VoxelSize
 
 Box = tuple[slice, ...]
 
@@ -27,6 +29,13 @@ class Array:
         axes: A letter for each axis, if its file names them.
         voxel_size: Z, Y and X in micrometers, if its file gives them.
         is_fisbe: Whether it lies under one of FISBe's keys, where channels and layers come first.
+        corner: Where its first voxel lies in a larger image, in voxels, if not at 0.
+        scale: A voxel's Z, Y and X, if its file gives them without a unit.
+        channel_names: If its file gives them.
+        references: The channels that its file marks as a reference, such as a neuropil stain.
+        files: If its header points to other files, those that hold its values.
+        fault: Why it cannot be used, and the cure, after its source's name.
+        warnings: What may be wrong with it.
     """
 
     source: str
@@ -35,6 +44,13 @@ class Array:
     axes: str | None = None
     voxel_size: VoxelSize | None = None
     is_fisbe: bool = False
+    corner: Point | None = None
+    scale: Point | None = None
+    channel_names: tuple[str, ...] = ()
+    references: tuple[int, ...] = ()
+    files: tuple[Path, ...] = ()
+    fault: str | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,6 +65,10 @@ class Array:
         """The unit of reading. An array that is stored in one piece can be read anywhere."""
         chunks = getattr(self.data, "chunks", None) or [min(64, side) for side in self.shape]
         return tuple(max(1, int(side)) for side in chunks)
+
+    def without_values(self) -> "Array":
+        """What the header says. It holds no file open."""
+        return replace(self, data=SimpleNamespace(shape=self.shape, dtype=self.dtype))
 
     def read(self, box: Box) -> np.ndarray:
         with naming_faults(self.source):
@@ -65,6 +85,18 @@ class Array:
             for step, side in zip(block, self.shape)
         )
         return list(product(*spans))
+
+
+class Channels:
+    """Arrays of shape (1, Z, Y, X) as one. Only the channels that are asked for are read."""
+
+    def __init__(self, parts: Sequence[Any], chunks: tuple[int, ...] | None = None) -> None:
+        self._parts, self.shape = parts, (len(parts), *parts[0].shape[1:])
+        self.dtype = np.result_type(*(part.dtype for part in parts))
+        self.chunks = chunks and (len(parts), *chunks[1:])
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return np.concatenate([part[slice(0, 1), *box[1:]] for part in self._parts[box[0]]])
 
 
 @contextmanager

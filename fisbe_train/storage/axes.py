@@ -1,9 +1,11 @@
 """Working out which axis is which, and reading any array as (C, Z, Y, X).
 
 The user's `--axes` comes first, then the file's metadata, and then the shape, if that leaves only
-one reading. For labels, C stands for the layers.
+one reading. Axes that end in ?, as those that a checkpoint remembers, come after the metadata. For
+labels, C stands for the layers.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +14,10 @@ import numpy as np
 from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import Array, Box
 
-_SHORT = 8  # an axis of no more entries than this could be the channels
+MOST_LIKELY_CHANNELS = 8
 _SPACE = "ZYX"
+_FEW_SLICES = 4  # beside many frames, so few are likelier to be colors
+REMEMBERED = "the checkpoint's --axes"
 
 
 @dataclass(frozen=True)
@@ -27,19 +31,55 @@ class Layout:
 def checked_axes(axes: str | None) -> str | None:
     if axes is None:
         return None
-    given = axes.upper()
+    given = axes.upper().removesuffix("?")
     if len(set(given)) < len(given) or not set(_SPACE) <= set(given) <= set("TCZYX"):
         raise InputError(f"--axes is {axes}. Give Z, Y and X, and C and T if any, once each.")
-    return given
+    return axes.upper()
+
+
+def as_fallback(axes: str | None) -> str | None:
+    """Axes for the files that do not give their own."""
+    return axes and axes.removesuffix("?") + "?"
+
+
+def axes_for_series(array: Array, given: str | None) -> str:
+    """The axes to cut an array into volumes by. None, if they are in doubt."""
+    letters, is_fallback = (given or "").removesuffix("?"), (given or "").endswith("?")
+    sides = dict(zip(array.axes or "", array.shape))
+    has_colors = max(sides.get("C", 1), sides.get("S", 1)) > 1
+    frames_may_be_slices = sides.get("T", 1) > MOST_LIKELY_CHANNELS and not has_colors
+    is_sure = sides.get("Z", 1) > (_FEW_SLICES if frames_may_be_slices else 1)
+    if len(letters) == len(array.shape) and not (is_fallback and is_sure):
+        return letters
+    return (array.axes or "") if is_sure else ""
+
+
+def _settled(array: Array, given: str | None, layers: bool = False) -> str | None:
+    """Of fallback axes: their letters if the file needs them, and else None."""
+    if not given or not given.endswith("?"):
+        return given
+    with suppress(InputError):
+        if (stated := _stated(array, None, layers)) and stated.reason == "metadata":
+            return None
+    letters = given.removesuffix("?")
+    channels = dict(zip(letters, array.shape)).get("C", 1)
+    if not layers and channels > MOST_LIKELY_CHANNELS:
+        with suppress(InputError):
+            image_layout(array, None)
+            return None
+    return letters
 
 
 def image_layout(array: Array, given: str | None) -> Layout:
-    if layout := _stated(array, given):
+    settled = _settled(array, given)
+    if layout := _stated(array, settled):
+        if layout.reason == "--axes" and settled != given:
+            return Layout(layout.axes, REMEMBERED)
         return layout
     sides = _without_padding(array)
     if len(sides) == 3 and (sides[-1] > 4 or array.is_fisbe):
         return _padded(array, _SPACE, "shape")
-    short = [at for at in (0, 1, 3) if len(sides) == 4 and sides[at] <= _SHORT]
+    short = [at for at in (0, 1, 3) if len(sides) == 4 and sides[at] <= MOST_LIKELY_CHANNELS]
     if array.is_fisbe and 0 in short:
         return _padded(array, "CZYX", "FISBe's layout")
     if len(short) == 1:
@@ -49,6 +89,7 @@ def image_layout(array: Array, given: str | None) -> Layout:
 
 def label_layout(array: Array, given: str | None, shape: tuple[int, ...] | None = None) -> Layout:
     """`shape` is the (Z, Y, X) that the labels should have, if that is known."""
+    given = _settled(array, given, layers=True)
     stated = _stated(array, given, layers=True)
     if stated and (stated.reason != "--axes" or shape in (None, spatial(array, stated))):
         return stated
@@ -60,7 +101,7 @@ def label_layout(array: Array, given: str | None, shape: tuple[int, ...] | None 
         raise _ambiguous(array, "TCZYX")
     layouts = {at: _padded(array, _with_layers(space, at), "shape") for at in (0, 1, 3)}
     fitting = [at for at, layout in layouts.items() if spatial(array, layout) == shape] or layouts
-    short = [at for at in fitting if sides[at] <= _SHORT]
+    short = [at for at in fitting if sides[at] <= MOST_LIKELY_CHANNELS]
     # Layers come first, unless another axis looks more like them.
     if short == [1] and 0 in fitting:
         if not array.is_fisbe:
@@ -98,7 +139,7 @@ def _stated(array: Array, given: str | None, layers: bool = False) -> Layout | N
         unknown = [at for at, axis in enumerate(axes) if axis == "Q" and shape[at] > 1]
         if "Z" not in axes and len(shape) == 3 and axes[1:] == "YX":
             # Fiji often has a stack's planes as frames or channels. So many are no channels.
-            if layers or axes[0] != "C" or shape[0] > _SHORT:
+            if layers or axes[0] != "C" or shape[0] > MOST_LIKELY_CHANNELS:
                 return Layout(_SPACE, "shape")
         elif len(unknown) == 1 and {"Z", "C"} & set(axes) and not {"Z", "C"} <= set(axes):
             at = unknown[0]
@@ -106,6 +147,8 @@ def _stated(array: Array, given: str | None, layers: bool = False) -> Layout | N
         elif unknown:
             return None
         layout = Layout(axes, "metadata")
+        if not layers and not array.is_fisbe:
+            _check_not_swapped(array, axes)
     long = [axis for axis, side in zip(layout.axes, shape) if side > 1]
     if "T" in long or long.count("C") > 1 or not set(_SPACE) <= set(layout.axes):
         raise InputError(
@@ -113,6 +156,19 @@ def _stated(array: Array, given: str | None, layers: bool = False) -> Layout | N
             f"{layout.reason}: that is no single 3D volume. Save one, or correct them with --axes."
         )
     return layout
+
+
+def _check_not_swapped(array: Array, axes: str) -> None:
+    """A script's CZYX array often gets ImageJ's ZCYX header."""
+    sides = dict(zip(axes, array.shape))
+    slices, colors = sides.get("Z", 0), sides.get("C", 1)
+    if 1 < slices <= MOST_LIKELY_CHANNELS < colors:
+        stated = axes.replace("Q", "T")
+        swapped = stated.translate(str.maketrans("CZ", "ZC"))
+        raise InputError(
+            f"{array.source} has {slices} slices of {colors} colors by its header, which seems to "
+            f"have them swapped. If so, set --axes {swapped}. If it is right, set --axes {stated}."
+        )
 
 
 def _without_padding(array: Array) -> tuple[int, ...]:

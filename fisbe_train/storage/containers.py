@@ -1,8 +1,10 @@
-"""Opening the wanted array in a zarr, HDF5 or TIFF file."""
+"""Opening the wanted array in a file of any format."""
 
 import posixpath
 import warnings
 from dataclasses import dataclass
+from importlib import import_module
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +13,21 @@ from fisbe_train.errors import InputError
 from fisbe_train.storage import metadata
 from fisbe_train.storage.arrays import Array, naming_faults
 from fisbe_train.storage.discovery import (
-    FORMATS,
+    FORMAT_NAMES,
+    existing_volume,
     format_of,
     is_litter,
     is_zarr_folder,
     sample_name,
+    split_series,
     zarrs_in_zip,
 )
-from fisbe_train.storage.files import existing
+from fisbe_train.storage.file_sets import is_plane, open_set
+from fisbe_train.storage.hdf5 import linked_files, open_hdf5
+from fisbe_train.storage.numbering import is_pattern
+from fisbe_train.storage.series import Series, choose, series_names, split_into_volumes
+
+KEYED = ("zarr", "hdf5")  # the formats whose arrays have keys
 
 
 class Absent(InputError):
@@ -54,53 +63,78 @@ PREDICTION = Role("prediction", ("volumes/pred_instances",), "--pred_key")
 MASK = Role("mask", ("mask",), "--mask")
 
 
-def open_array(path: str | Path, key: str | None, role: Role) -> Array:
-    """Open the array under `key`. Without one, take a key of the role, or the only array."""
-    path = existing(path)
-    kind = format_of(path)
-    if kind is None:
-        raise InputError(f"{path} is not a volume. Give a {', '.join(FORMATS)} file.")
-    with naming_faults(str(path)):
-        if kind == "tiff" and not role.alone:
-            name = sample_name(path)
-            raise Absent(f"{path} has no {role.name}. Put {name}_labels.tif beside it.")
-        array = _open_tiff(path) if kind == "tiff" else _open_keyed(path, kind, key, role)
-        if role.is_table:
-            limits.check_table(array.source, array.shape)
-        else:
-            limits.check_array(array.source, array.shape, array.chunks, array.dtype.itemsize)
+def open_array(path: str | Path, key: str | None, role: Role, axes: str | None = None) -> Array:
+    """Open the array under `key`. Without one, take a key of the role, or the only array.
+
+    The user's `axes` matter only where they say which axis is time.
+    """
+    file, name = split_series(existing_volume(path))
+    array = choose(file, open_series(file, key, role, axes), name)
+    if array.fault:
+        raise InputError(f"{array.source} {array.fault}.")
+    if role.is_table:
+        limits.check_table(array.source, array.shape)
+    else:
+        limits.check_array(array.source, array.shape, array.chunks, array.dtype.itemsize)
+    if format_of(file) not in (*KEYED, "tiff") and is_plane(array) and role.keys == IMAGE.keys:
+        raise InputError(f"{array.source} is a single plane. Give a 3D stack.")
     return array
 
 
-def _open_tiff(path: Path) -> Array:
-    from fisbe_train.storage.tiff import TiffStack
+def open_series(file: Path, key: str | None, role: Role, axes: str | None) -> Series:
+    """Each volume in a file, or in a set of files. No values are read."""
+    kind = format_of(file)
+    if kind is None:
+        raise InputError(
+            f"{file} is not a volume in a format that is read. Give a {FORMAT_NAMES} file, or "
+            "save it as OME-TIFF, as Fiji can."
+        )
+    if kind not in KEYED and not role.alone:
+        name = sample_name(file)
+        raise Absent(f"{file} has no {role.name}. Put {name}_labels.tif or {name}.swc beside it.")
+    with naming_faults(str(file)):
+        if is_pattern(file):
+            series = {"": open_set(file, lambda path: open_array(path, key, role))}
+        elif kind in KEYED:
+            series = _open_keyed(file, kind, key, role)
+        elif kind == "tiff":
+            from fisbe_train.storage import tiff
 
-    stack = TiffStack(path)
-    return Array(str(path), stack, {}, stack.axes, stack.voxel_size)
+            series = tiff.open_series(file, is_read_in_tiles=role.keys == IMAGE.keys)
+        else:
+            series = import_module(f"{__package__}.readers.{kind}").open_series(file)
+        return split_into_volumes(series, axes)
 
 
-def _open_keyed(path: Path, kind: str, key: str | None, role: Role) -> Array:
-    root = _open_hdf5(path) if kind == "hdf5" else _open_zarr(path)
-    found = "" if _is_array(root) else _choose(path, root, key, role)
-    node = root[found] if found else root
+def _open_keyed(path: Path, kind: str, key: str | None, role: Role) -> Series:
+    root = open_hdf5(path) if kind == "hdf5" else _open_zarr(path)
+    keys = [""] if _is_array(root) else _choose(path, root, key, role)
+    return {name: _array_at(path, root, each) for name, each in zip(_names(keys), keys)}
+
+
+def _names(keys: list[str]) -> list[str]:
+    return series_names([posixpath.dirname(key) for key in keys])
+
+
+def _array_at(path: Path, root: Any, key: str) -> Array:
+    node = root[key] if key else root
     codecs = (*getattr(node, "filters", ()), *getattr(node, "compressors", ()))
     if "pickle" in repr(codecs).lower():
         raise InputError(f"{path} is stored with pickle, which can run code. Save it without.")
     attrs = dict(node.attrs)
-    folder, level = posixpath.split(found)
+    folder, level = posixpath.split(key)
     parent = root[folder] if folder else root
-    if found and level in metadata.ome_levels(parent):
+    if key and level in metadata.ome_levels(parent):
         geometry = metadata.ome_geometry(parent, level)
-        return Array(str(path), node, {**parent.attrs, **attrs}, *geometry)
-    is_fisbe = found in (IMAGE.usual_key, GROUND_TRUTH.usual_key, PREDICTION.usual_key)
-    axes, size = metadata.axes_of(node), metadata.voxel_size_of(attrs)
-    return Array(str(path), node, attrs, axes, size, is_fisbe)
-
-
-def _open_hdf5(path: Path) -> Any:
-    import h5py
-
-    return h5py.File(path, "r")
+        return Array(str(path), node, {**parent.attrs, **attrs}, **geometry)
+    return Array(
+        str(path),
+        node,
+        attrs,
+        is_fisbe=key in (IMAGE.usual_key, GROUND_TRUTH.usual_key, PREDICTION.usual_key),
+        files=linked_files(path, node) if hasattr(node, "is_virtual") else (),
+        **metadata.geometry_of(node, attrs),
+    )
 
 
 def _open_zarr(path: Path) -> Any:
@@ -137,23 +171,24 @@ def _keys(root: Any, key: str = "", depth: int = 8) -> list[str]:
     if metadata.ome_levels(node):
         return [key, *_keys(root, posixpath.join(key, "labels"), depth - 1)]
     if "bioformats2raw.layout" in metadata.ome_attrs(node):
-        names = [str(number) for number in range(20)]  # its other members are no zarr
+        numbers = map(str, range(limits.SERIES))  # its other members are no zarr
+        names = list(takewhile(lambda name: name in node, numbers))
     else:
         names = sorted(_members(node)) if depth > 0 else []
     return [each for name in names for each in _keys(root, posixpath.join(key, name), depth - 1)]
 
 
 def _members(group: Any) -> list[str]:
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*not recognized as a component")  # such as .DS_Store
         return [name for name in group.keys() if not is_litter(name)]  # noqa: SIM118
 
 
-def _choose(path: Path, root: Any, key: str | None, role: Role) -> str:
+def _choose(path: Path, root: Any, key: str | None, role: Role) -> list[str]:
+    """The key of the wanted array. Or several, of the images of an OME-Zarr collection."""
     for wanted in [key.strip("/")] if key else role.keys:
         if found := _finest(root, wanted):
-            return found
+            return [found]
     keys = _keys(root)
     shown = [each or "/" for each in keys[:20]] + ["…"] * (len(keys) > 20)
     listed = ", ".join(shown) or "no arrays"
@@ -165,8 +200,10 @@ def _choose(path: Path, root: Any, key: str | None, role: Role) -> str:
     else:
         fitting = labels + [each for each in others if each not in IMAGE.keys and role.alone]
         fitting = [each for each in labels if "labels/" in each] or fitting  # OME-Zarr's own
-    if not key and len(fitting) == 1 and (found := _finest(root, fitting[0])):
-        return found
+    finest = [found for each in fitting if (found := _finest(root, each))]
+    is_collection = role.keys == IMAGE.keys and not set(finest) & set(fitting)
+    if not key and finest and (len(fitting) == 1 or is_collection):
+        return finest
     if key or not fitting:
         cure = (
             f"Set {role.flag} to one of them." if key and keys else f"Add it, or set {role.flag}."

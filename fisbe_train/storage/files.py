@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import re
 import shutil
 import sys
 import time
@@ -17,9 +18,20 @@ from fisbe_train.errors import InputError
 PathLike = str | os.PathLike[str]
 
 _STALE_SECONDS = 3600
+# A Path keeps one slash of the two. A single letter is a drive.
+_URL = re.compile(r"([a-z][a-z0-9+-]*::)*[a-z][a-z0-9+-]+:(/|$)", re.IGNORECASE)
+
+
+def refuse_url(path: PathLike) -> None:
+    if _URL.match(text := Path(path).as_posix()):
+        raise InputError(
+            f"{text.replace(':/', '://', 1)} is a URL, and only local paths are read and written. "
+            "Give one, and copy the files from or to there, or mount the storage as a folder."
+        )
 
 
 def existing(path: str | Path) -> Path:
+    refuse_url(path)
     path = Path(path).expanduser()
     if path.is_symlink() and not path.exists():
         raise InputError(f"{path} links to {path.readlink()}, which does not exist. Mend the link.")
@@ -30,6 +42,7 @@ def existing(path: str | Path) -> Path:
 
 def check_writable(folder: Path) -> None:
     """Fail now, not after hours of work, if `folder` cannot be made or written."""
+    refuse_url(folder)
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file, not a folder. Choose another --out.")
@@ -49,14 +62,15 @@ def check_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
 
 
 def check_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Even --overwrite must not replace an input by its prediction."""
+    """Even --overwrite must not replace an input by its result."""
     for path in {path.resolve() for path in outputs} & {path.resolve() for path in inputs}:
-        raise InputError(f"The prediction would replace its input {path}. Choose another --out.")
+        raise InputError(f"The result would replace its input {path}. Choose another --out.")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a hidden path to write a file or folder to. On success, rename it to `path`."""
+    refuse_url(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:

@@ -8,7 +8,7 @@ import zarr
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.fragment_graph import FragmentGraph, Runs
 from fisbe_train.storage.arrays import Array
-from fisbe_train.storage.containers import Role, open_array
+from fisbe_train.storage.containers import KEYED, Role, open_array
 from fisbe_train.storage.discovery import format_of
 from fisbe_train.storage.labels import read_instances
 
@@ -25,7 +25,7 @@ def write_edges(group: zarr.Group, graph: FragmentGraph) -> None:
 
 def open_graph(path: Path) -> list[Array]:
     """The fragments, the edges and their affinities. Nothing is read yet."""
-    if format_of(path) != "tiff":
+    if format_of(path) in KEYED:
         try:
             keys = (FRAGMENTS, EDGES, AFFINITIES)
             return [

@@ -13,10 +13,11 @@ from fisbe_train import limits
 from fisbe_train.errors import InputError
 from fisbe_train.storage.arrays import Array, Box, box_between
 from fisbe_train.storage.axes import arranged, checked_axes, image_layout
+from fisbe_train.storage.cache import stamp_of
 from fisbe_train.storage.containers import IMAGE, MASK, Role, open_array
 from fisbe_train.storage.files import PathLike
 from fisbe_train.storage.in_memory import ArrayLike, wrap_array
-from fisbe_train.storage.metadata import checked_voxel_size
+from fisbe_train.storage.metadata import Point, checked_voxel_size, offset_of, voxel_size_warning
 
 ChunkCache = MutableMapping[tuple[Path, tuple[int, ...]], np.ndarray]
 
@@ -37,10 +38,11 @@ class Image:
     """A 3D image, read box by box as (C, Z, Y, X). It can be sent to another process.
 
     Args:
-        path: A zarr, HDF5 or TIFF file. Or an array: NumPy, zarr, dask, h5py, xarray or torch.
+        path: A file; one of several images in it, as `flies.lif#t0`; or a set of files, as
+            `C*-fly.tif`. Or an array: NumPy, zarr, dask, h5py, xarray or torch.
         key: The array in the file. Default: `volumes/raw`, or the only image.
         axes: The stored axes, such as ZYXC. Default: from the metadata, or else the shape.
-        channels: The channels to take, counted from 0. Default: all.
+        channels: The channels to take, counted from 0. Default: all but a reference channel.
         role: What the file is opened as. Leave it.
         voxel_size: In µm: one, or Z, Y and X. Default: from the metadata.
 
@@ -48,6 +50,10 @@ class Image:
         channels: The number of channels that are taken.
         shape: (Z, Y, X).
         voxel_size: Z, Y and X in micrometers, or None if the file does not say.
+        channel_names: Those of the stored channels, or none if the file does not say.
+        references: The stored channels that the file marks as a reference.
+        corner: Where the first voxel lies in a larger image, in voxels, or None for 0.
+        warnings: What may be wrong with how it is read.
         mask: If not None, an image of the same shape. Only where it is above 0 is segmented.
     """
 
@@ -61,7 +67,7 @@ class Image:
         *,
         voxel_size: float | Sequence[float] | None = None,
     ) -> None:
-        self.key, self._role = key, role
+        self.key, self._role, self._axes = key, role, checked_axes(axes)
         self._given_array: Array | None = None
         if isinstance(path, str | os.PathLike):
             self.path = Path(path).expanduser()
@@ -76,11 +82,15 @@ class Image:
                 f"{self.path}: an array of {stored.dtype} with shape {stored.shape} is no image. "
                 "Check the key."
             )
-        self.layout = image_layout(stored, checked_axes(axes))
+        self.layout = image_layout(stored, self._axes)
         array = arranged(stored, self.layout)
         self._opened: tuple[int, Array] | None = None
         sizes = None if voxel_size is None else np.atleast_1d(voxel_size).astype(float).tolist()
-        self.dtype, self.voxel_size = array.dtype, checked_voxel_size(sizes) or array.voxel_size
+        given_size = checked_voxel_size(sizes)
+        self.dtype, self.voxel_size = array.dtype, given_size or array.voxel_size
+        doubt = given_size and voxel_size_warning(self.path, given_size, array.voxel_size)
+        self.warnings = [*array.warnings, *filter(None, [doubt])]
+        self.corner, self.scale, self._files = array.corner, array.scale, array.files
         self.stored_channels, self.shape = array.shape[0], array.shape[1:]
         self.chunks = array.chunks[1:]
         if self.stored_channels > limits.CHANNELS:
@@ -88,7 +98,10 @@ class Image:
                 f"{self.path} has shape {stored.shape}. Read as {self.layout.axes}, that is more "
                 f"than {limits.CHANNELS} channels. Set --axes."
             )
-        self.taken = list(channels or range(self.stored_channels))
+        names, self.references = array.channel_names, array.references
+        self.channel_names = names if len(names) == self.stored_channels and all(names) else ()
+        every = range(self.stored_channels)
+        self.taken = list(channels or [at for at in every if at not in self.references] or every)
         if not 0 <= min(self.taken) <= max(self.taken) < self.stored_channels:
             raise InputError(
                 f"{self.path} has {self.stored_channels} channels, read as {self.layout.axes}, "
@@ -107,12 +120,18 @@ class Image:
         return self._given_array is None
 
     def _open(self) -> Array:
-        return self._given_array or open_array(self.path, self.key, self._role)
+        return self._given_array or open_array(self.path, self.key, self._role, self._axes)
 
     @property
     def reading(self) -> str:
-        """All that decides the values, besides the file."""
-        return f"{self.key} {self.layout.axes} {self.taken}"
+        """All that decides the values, besides the file at `path`."""
+        others = f" {stamp_of(*self._files)}" if self._files else ""
+        return f"{self.key} {self.layout.axes} {self.taken}{others}"
+
+    @property
+    def offset(self) -> Point | None:
+        """The `corner` in µm, or without a voxel size in the file's own unit."""
+        return offset_of(self.corner, self.voxel_size or self.scale)
 
     def close(self) -> None:
         """Let go of the file, as a process may have only so many open. Reading opens it again."""
@@ -123,7 +142,8 @@ class Image:
     def __getstate__(self) -> dict[str, Any]:
         # Another process may have another working folder.
         path = self.path.absolute() if self.is_file else self.path
-        return {**self.__dict__, "_opened": None, "path": path}
+        files = tuple(file.absolute() for file in self._files)
+        return {**self.__dict__, "_opened": None, "path": path, "_files": files}
 
     @property
     def _array(self) -> Array:

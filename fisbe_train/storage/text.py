@@ -14,15 +14,20 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, most_bytes: int = limits.TEXT_BYTES) -> str:
-    """UTF-8, or what a byte-order mark says. Lines end in \\n."""
+def read_text(
+    path: Path, most_bytes: int = limits.TEXT_BYTES, is_mostly_ascii: bool = False
+) -> str:
+    """UTF-8, or what a byte-order mark says. Lines end in \\n.
+
+    With `is_mostly_ascii`, only comments can hold more, so their encoding does not matter.
+    """
     with path.open("rb") as file:
         data = file.read(most_bytes + 1)
     if len(data) > most_bytes:
         raise InputError(f"{path} is over the limit of {most_bytes >> 10:,} KiB. Check the path.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "replace" if is_mostly_ascii else "strict")
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:

@@ -1,4 +1,4 @@
-"""A TIFF file as an array that is read page by page."""
+"""The images in a TIFF file, each as an array that is mapped, or read page by page."""
 
 import logging
 import threading
@@ -6,68 +6,145 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
 
 from fisbe_train import limits
-from fisbe_train.errors import InputError
-from fisbe_train.storage.metadata import tiff_voxel_size
+from fisbe_train.storage import tiff_metadata
+from fisbe_train.storage.arrays import Array, Box
+from fisbe_train.storage.decoded import Decoded
+from fisbe_train.storage.series import Series, listed, missing_planes, series_names
+
+# A larger image in compressed pages would not stay in memory from one tile to the next.
+_MOST_BYTES_IN_PAGES = 2**26
+_MOST_COLORS = 4  # of a slice that was appended to a file
 
 
-class TiffStack:
-    """The image in a TIFF file, with the `axes` and the `voxel_size` of its metadata."""
+def open_series(path: Path, is_read_in_tiles: bool = False) -> Series:
+    with _errors_raised():
+        file = tifffile.TiffFile(path)
+        every = file.series[:1] if file.is_lsm else file.series  # the second is a thumbnail
+        own = [each for each in every if not each.is_multifile or path in _files_of(path, each)]
+        # Micro-Manager describes all positions in the file of each.
+        own = [each for each in own if each.is_multifile or each.keyframe.parent is file] or own
+    limits.check_series(str(path), 0 if _are_slices(own) else len(own))
+    groups = [own] if _are_slices(own) else [[each] for each in own]
+    names = series_names([group[0].name for group in groups])
+    images = tiff_metadata.ome_images(file)
+    series = {}
+    for name, group in zip(names, groups):
+        stack, first = _Stack(path, file, group), group[0]
+        files = _files_of(path, first) if first.is_multifile else ()
+        data: Any = stack
+        is_large = prod(stack.shape) * stack.dtype.itemsize > _MOST_BYTES_IN_PAGES
+        if is_read_in_tiles and stack.chunks and is_large:
+            data = Decoded([path, *files], name, stack.shape, stack.dtype, stack.pages)
+        image = tiff_metadata.image_of(images, every, first)
+        described = tiff_metadata.describe(file, image)
+        attrs = described.pop("attrs", {}) | {"is_rgb": stack.axes.endswith("S")}
+        series[name] = Array(
+            str(path),
+            data,
+            attrs,
+            axes=stack.axes,
+            files=files,
+            fault=_fault(path, first, image) if first.dataoffset is None else None,
+            **described,
+        )
+    return series
 
-    def __init__(self, path: Path) -> None:
-        with _errors_raised():
-            self._file = tifffile.TiffFile(path)
-            series = self._file.series[0]
-        shape, axes = tuple(series.shape), series.axes
-        self._page_shape = tuple(series.keyframe.shape)
-        self._is_one_series = len(self._file.series) == 1 or self._file.is_lsm  # and a thumbnail
-        if not self._is_one_series:
-            shape, axes = (len(self._file.series), *shape), "Q" + axes
-            self._check_planes(path, shape)
-        self.shape, self.axes, self.dtype = shape, axes, series.dtype
-        self.voxel_size = tiff_voxel_size(self._file)
+
+def _are_slices(series: list[Any]) -> bool:
+    """Slices that were appended one by one each form a series."""
+    first = series[0]
+    is_one_page = first.shape == first.keyframe.shape
+    has_colors = first.kind != "ome" and len(first.shape) == 3 and first.shape[0] <= _MOST_COLORS
+    is_alike = all((each.shape, each.dtype) == (first.shape, first.dtype) for each in series)
+    return len(series) > 1 and is_alike and (is_one_page or (has_colors and "Z" not in first.axes))
+
+
+def _files_of(path: Path, series: Any) -> tuple[Path, ...]:
+    """Those of an OME-TIFF that is spread over several."""
+    parents = {page.parent.filehandle.path: page.parent for page in series if page is not None}
+    real = path.resolve()
+    found = (Path(name) for name in sorted(parents))
+    return tuple(path.parent / each.name if each != real else path for each in found)
+
+
+def _fault(path: Path, series: Any, image: Any) -> str | None:
+    """tifffile gives zeros for the pages that a header lists and no file holds."""
+    if not (missing := [at for at, page in enumerate(series) if page is None]):
+        return None
+    if absent := [name for name in tiff_metadata.ome_files(image) if not _is_beside(path, name)]:
+        return f"is one of a set of files that is missing {listed(absent)}. Put them beside it"
+    leading = series.shape[: len(series.shape) - len(series.keyframe.shape)]
+    if "Z" not in series.axes[: len(leading)]:
+        return missing_planes(missing, len(series))
+    at = series.axes.index("Z")
+    return missing_planes(np.unravel_index(missing, leading)[at].tolist(), leading[at])
+
+
+def _is_beside(path: Path, name: str) -> bool:
+    return (path.resolve().parent / name).exists()
+
+
+class _Stack:
+    """One series, or several that are the slices of one image."""
+
+    def __init__(self, path: Path, file: Any, group: list[Any]) -> None:
+        first = group[0]
+        self._file, self._group = file, group
+        self.shape, self.axes = tuple(first.shape), first.axes
+        if len(group) > 1:
+            self.shape, self.axes = (len(group), *self.shape), "Q" + self.axes
+        self._is_signed = first.dtype == np.uint16 and tiff_metadata.is_signed(file)
+        self.dtype = np.dtype(np.int16) if self._is_signed else first.dtype
         # The leading axes count the pages, and the rest lie within one.
-        self._leading = len(shape) - len(self._page_shape)
-        self.chunks: tuple[int, ...] | None = (1,) * self._leading + self._page_shape
-        limits.check_array(str(path), shape, (1,) * self._leading + self._page_shape, 1)
-        self._pages = np.arange(prod(shape[: self._leading])).reshape(shape[: self._leading])
+        self._page_shape = tuple(first.keyframe.shape)
+        self._leading = len(self.shape) - len(self._page_shape)
+        page = (1,) * self._leading + self._page_shape
+        limits.check_array(str(path), self.shape, page, 1)
+        self._numbers = np.arange(prod(self.shape[: self._leading]))
         self._lock = threading.Lock()
         self._mapped = None
-        if self._is_one_series and series.dataoffset is not None:
-            stored = np.dtype(self._file.byteorder + series.dtype.char)
-            self._mapped = np.memmap(path, stored, "r", series.dataoffset, shape)
-            self.chunks = None
+        if len(group) == 1 and not first.is_multifile and first.dataoffset is not None:
+            stored = np.dtype(file.byteorder + first.dtype.char)
+            self._mapped = np.memmap(path, stored, "r", first.dataoffset, self.shape)
+        self.chunks = page if self._mapped is None else None
 
-    def _check_planes(self, path: Path, shape: tuple[int, ...]) -> None:
-        """Planes that were appended one by one each form a series. Other series are no stack."""
-        if any(tuple(series.shape) != self._page_shape for series in self._file.series):
-            raise InputError(f"{path} holds {shape[0]} separate images. Save one image to a file.")
-
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+    def __getitem__(self, box: Box) -> np.ndarray:
         if self._mapped is not None:
-            return np.array(self._mapped[box])
-        pages = np.asarray(self._pages[box[: self._leading]])
-        with self._lock:
-            data = self._file.asarray(
-                key=pages.ravel().tolist(), series=0 if self._is_one_series else None
-            )
-        data = data.reshape(pages.shape + self._page_shape)
-        return data[(slice(None),) * self._leading + box[self._leading :]]
+            return self._as_values(np.array(self._mapped[box]))
+        numbers = self._numbers.reshape(self.shape[: self._leading])[box[: self._leading]]
+        within = box[self._leading :]
+        pages = [np.array(self._page(number)[within]) for number in np.ravel(numbers).tolist()]
+        return np.stack(pages).reshape(np.shape(numbers) + pages[0].shape)
+
+    def pages(self) -> Iterator[np.ndarray]:
+        return map(self._page, self._numbers.tolist())
+
+    def _page(self, number: int) -> np.ndarray:
+        series, page = divmod(number, len(self._numbers) // len(self._group))
+        with self._lock, _errors_raised():
+            values = self._file.asarray(key=page, series=self._group[series])
+        return self._as_values(values.reshape(self._page_shape))
+
+    def _as_values(self, stored: np.ndarray) -> np.ndarray:
+        return (stored ^ np.uint16(2**15)).view(np.int16) if self._is_signed else stored
 
 
 @contextmanager
 def _errors_raised() -> Iterator[None]:
     """tifffile only logs that a file is cut short, and goes on with the pages that are left."""
     errors: list[str] = []
+    thread = threading.get_ident()
 
     def collect(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
+        if record.thread == thread and record.levelno >= logging.ERROR:
             errors.append(record.getMessage())
-        return False
+        return record.thread != thread
 
     logger = logging.getLogger("tifffile")
     logger.addFilter(collect)

@@ -16,10 +16,11 @@ from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.graphs import FRAGMENTS, write_edges
 from fisbe_train.storage.layers import assign_layers
-from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.metadata import Point, VoxelSize
 
 PREDICTION_FORMAT = 1
 _CHUNK = 64
+_MOST_OWN_LAYERS = 255  # more neurons, as in electron microscopy, share layers
 
 
 def mark(origin: str | None) -> dict[str, Any]:
@@ -33,14 +34,26 @@ def write_prediction(
     voxel_size: VoxelSize | None = None,
     origin: str | None = None,
     graph: FragmentGraph | None = None,
+    offset: Point | None = None,
 ) -> None:
-    """Write `volumes/pred_instances`, (layers, Z, Y, X). Each instance lies whole in one layer."""
+    """Write `volumes/pred_instances`, (layers, Z, Y, X). Each instance lies whole in one layer.
+
+    Args:
+        path: The zarr.
+        instances: What to write.
+        voxel_size: Z, Y and X in µm.
+        origin: A digest of the input and the model, by which `predict` knows its own work.
+        graph: The fragments that the instances were merged from.
+        offset: Where the first voxel lies, in µm.
+    """
     with replacing(Path(path)) as partial:
         group = zarr.open_group(partial, mode="w", zarr_format=2)
         group.attrs["fisbe_train"] = mark(origin)
         array = _write_layers(group, PREDICTION.usual_key, instances, assign_layers(instances))
         if voxel_size:
             array.attrs["element_size_um"] = list(voxel_size)
+        if voxel_size and offset:
+            array.attrs["offset_um"] = list(offset)
         if graph is not None:
             fragments = graph.fragments.instances()
             _write_layers(group, FRAGMENTS, fragments, np.zeros(len(fragments), int))
@@ -52,8 +65,15 @@ def write_sample(path: Path, raw: np.ndarray, neurons: Instances, dim_ids: Seque
     with replacing(path) as partial:
         group = zarr.open_group(partial, mode="w", zarr_format=2)
         create_array(group, IMAGE.usual_key, raw.shape, raw.dtype, len(raw))[...] = raw
-        labels = _write_layers(group, GROUND_TRUTH.usual_key, neurons, np.arange(len(neurons)))
-        labels.attrs["dim_neurons"] = [int(number) for number in dim_ids]
+        write_ground_truth(group, neurons, dim_ids)
+
+
+def write_ground_truth(group: zarr.Group, neurons: Instances, dim_ids: Sequence[int]) -> Any:
+    is_few = len(neurons) <= _MOST_OWN_LAYERS
+    layers = np.arange(len(neurons)) if is_few else assign_layers(neurons)
+    labels = _write_layers(group, GROUND_TRUTH.usual_key, neurons, layers)
+    labels.attrs["dim_neurons"] = [int(number) for number in dim_ids]
+    return labels
 
 
 def create_array(

@@ -1,4 +1,4 @@
-"""Checkpoints: Lightning's, with the run's config and a format version under `fisbe_train`."""
+"""Checkpoints: Lightning's, with the config, a voxel size and a version under `fisbe_train`."""
 
 import io
 import os
@@ -13,16 +13,17 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from fisbe_train import __version__
 from fisbe_train.errors import InputError
 from fisbe_train.storage.files import existing, replacing
+from fisbe_train.storage.metadata import VoxelSize, micrometers
 from fisbe_train.training.segmenter import Segmenter
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2  # 1 has no voxel size
 KEY = "fisbe_train"
 
 Checkpoint = dict[str, Any]
 
 
 class KeepConfig(Callback):
-    """Puts the config, as plain values, into every checkpoint."""
+    """Puts the config and the model's voxel size, as plain values, into every checkpoint."""
 
     def __init__(self, config: dict[str, Any]) -> None:
         self.config = config
@@ -30,10 +31,12 @@ class KeepConfig(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint
     ) -> None:
+        size = getattr(pl_module, "trained_voxel_size", None)
         checkpoint[KEY] = {
             "format_version": CHECKPOINT_FORMAT,
             "version": __version__,
             "config": self.config,
+            "voxel_size": size and list(map(float, size)),
         }
 
 
@@ -83,7 +86,13 @@ def config_of(checkpoint: Checkpoint) -> dict[str, Any]:
     return checkpoint[KEY]["config"]
 
 
+def voxel_size_of(checkpoint: Checkpoint) -> VoxelSize | None:
+    """The one that it was trained at, in µm, if that is known."""
+    return micrometers(checkpoint[KEY].get("voxel_size") or (), ["um"] * 3)
+
+
 def load_weights(model: Segmenter, checkpoint: Checkpoint, path: str | Path) -> None:
+    model.adopt_voxel_size(voxel_size_of(checkpoint), insist=True)
     try:
         model.load_state_dict(checkpoint["state_dict"])
     except RuntimeError as error:

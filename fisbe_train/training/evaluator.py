@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
+from fisbe_train.data.ground_truth import size_warning
 from fisbe_train.data.index import load_index
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.fragment_graph import graph_of
@@ -27,6 +30,12 @@ class Evaluator:
                 f"mcm cuts a graph of fragments, and {type(model).__name__} gives none. Leave it "
                 "out of --metrics."
             )
+        sizes = np.concatenate([load_index(sample).neurons.sizes for sample in samples])
+        source = (
+            f"In the {len(samples)} samples to score" if samples[1:] else samples[0].labels_path
+        )
+        if warning := size_warning(source, sizes, self.rules.min_size, "--validation.min_size"):
+            console.warn(warning)
         for sample in console.track(samples if self.extras.metrics else [], "Preparing scores"):
             self._reference(sample)
 

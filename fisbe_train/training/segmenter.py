@@ -14,12 +14,15 @@ from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.checks import quick_warning, warn_of
 from fisbe_train.data.normalization import Normalization, Volume
+from fisbe_train.data.resampling import resampled, shape_at, tell_of_resampling
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.resampling import resample_instances
 from fisbe_train.geometry.shapes import Shape
 from fisbe_train.inference.samples import Prediction, predict_sample
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.in_memory import ArrayLike
+from fisbe_train.storage.metadata import VoxelSize
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,17 @@ class Segmenter(LightningModule, ABC):
         schedule: Keep the rate constant, or warm it up and lower it to 0 at the last step.
         freeze_norm: The share of the steps, at the end, in which batch normalization uses its
             running statistics, as it does in prediction. Those of a few small crops are far off.
+
+    Attributes:
+        trained_voxel_size: In µm. An image of another is resampled to it, and its instances come
+            back on its own grid. With None, every image is taken as it is.
     """
 
     tunable: ClassVar[Mapping[str, Tunable]] = {}
     takes_mask: ClassVar[bool] = False  # whether `infer` keeps to `volume.image.mask`
     has_graph: ClassVar[bool] = False  # whether `assemble` returns `Agglomerated` instances
+    trained_voxel_size: VoxelSize | None = None
+    _has_adopted_voxel_size = False
 
     def __init__(
         self,
@@ -112,7 +121,17 @@ class Segmenter(LightningModule, ABC):
     def check_training_image(self, image: Image) -> None:
         """Raise InputError if the model can segment this image, but not train on it."""
 
+    def adopt_voxel_size(self, size: VoxelSize | None, insist: bool) -> VoxelSize | None:
+        """Work at this voxel size from now on, and return the one that holds.
+
+        A model keeps the first that it is given, unless the caller insists.
+        """
+        if insist or not self._has_adopted_voxel_size:
+            self.trained_voxel_size, self._has_adopted_voxel_size = size, True
+        return self.trained_voxel_size
+
     def check_image(self, image: Image) -> None:
+        shape_at(image, self.trained_voxel_size)
         if image.mask and not self.takes_mask:
             raise InputError(f"{type(self).__name__} segments whole images. Leave out --mask.")
         if image.channels != self.channels:
@@ -135,8 +154,14 @@ class Segmenter(LightningModule, ABC):
         self.check_image(image)
         if not image.is_file:  # the commands have done this for a file
             warn_of([image], [quick_warning(image, self.normalization)])
+            tell_of_resampling([image] if image.voxel_size else [], self.trained_voxel_size)
         with evaluating(self):
-            return self.assemble(self.infer(self.normalization(image)))
+            found = self.assemble(self.infer(self.volume_of(image)))
+        return resample_instances(found, image.shape)
+
+    def volume_of(self, image: Image) -> Volume:
+        """The image as `infer` gets it: normalized, and at the model's voxel size."""
+        return resampled(self.normalization(image), self.trained_voxel_size)
 
     def optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.learning_rate)

@@ -4,14 +4,17 @@ import pickle
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 from typing import Any
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.index import load_index
+from fisbe_train.data.resampling import shape_at
 from fisbe_train.errors import TooMuchForeground
 from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.resampling import resample_instances
 from fisbe_train.inference.budget import expecting_foreground
 from fisbe_train.metrics.counts import Counts, Scores, set_scores
 from fisbe_train.metrics.monitor import Monitor
@@ -58,7 +61,12 @@ class Tuner:
         self.start = {name: getattr(model, name) for name in model.tunable}
         self.trials: list[Trial] = []
         self._stored: dict[str, Path | str] = {}  # a file, or why the model gave up
-        self._expected = {each.name: len(load_index(each).neurons.voxels) for each in samples}
+        self._expected = {each.name: self._labeled_voxels(each) for each in samples}
+
+    def _labeled_voxels(self, sample: Sample) -> int:
+        """On the model's grid."""
+        shape = shape_at(sample.image, self.model.trained_voxel_size)
+        return len(load_index(sample).neurons.voxels) * prod(shape) // prod(sample.image.shape)
 
     @property
     def best(self) -> Trial:
@@ -99,7 +107,7 @@ class Tuner:
             return Instances.empty(sample.image.shape)
         if is_start and sample.partly:  # its labels do not say how crowded it is
             self._expected[sample.name] = max(expected, len(instances.voxels))
-        return instances
+        return resample_instances(instances, sample.image.shape)
 
     def _inferred_for(self, sample: Sample, settings: Settings) -> Path:
         """The file with a result of `infer` that serves these settings."""
@@ -120,7 +128,7 @@ class Tuner:
         if (key := f"{sample.name} {settings}") not in self._stored:
             self._apply(settings)
             try:
-                inferred = self.model.infer(self.model.normalization(sample.image))
+                inferred = self.model.infer(self.model.volume_of(sample.image))
             except TooMuchForeground as error:
                 self._stored[key] = str(error)
             else:

@@ -18,6 +18,7 @@ from fisbe_train.config.layers import CONFIG_FORMAT
 from fisbe_train.data.catalog import Sample
 from fisbe_train.errors import InputError
 from fisbe_train.storage.files import PathLike, check_writable, clear_partials, write_text
+from fisbe_train.storage.metadata import in_words
 from fisbe_train.training import checkpoints
 from fisbe_train.training.dry_run import DryRun, RunCost
 from fisbe_train.training.history import History
@@ -114,6 +115,8 @@ def fit_experiment(experiment: Experiment) -> Run:
     _prepare(experiment, trainer)
     if trainer.is_global_zero:
         _write_config(experiment, run.config_file)
+        if split_list := experiment.datamodule.split_list():
+            write_text(run.folder / "splits.txt", split_list)
         history.go_back_to(_steps_done(experiment))
         clear_partials(run.last_checkpoint.parent)
     console.note(f"{_describe(experiment, trainer)} The run is in {run.folder}.")
@@ -200,6 +203,8 @@ def _prepare(experiment: Experiment, trainer: Trainer) -> None:
     elif experiment.init_checkpoint is not None:
         take_weights(experiment.model, experiment.init_checkpoint, str(experiment.init_path))
     experiment.prepare("fit")
+    # So that `tune` and a resumed run hold out the same, also when the folder has grown.
+    experiment.settings["data"]["held_out"] = experiment.datamodule.held_out
     samples = _validation_samples(experiment, trainer)
     keys = validation_keys(samples, experiment.evaluator.extras.metrics)
     monitors = CheckMonitors(keys if experiment.objects.validation else [])
@@ -234,9 +239,11 @@ def _describe(experiment: Experiment, trainer: Trainer) -> str:
     if device == "cpu":
         device += f" with {torch.get_num_threads()} thread(s)"
     ranks = f"{trainer.world_size} × " if trainer.world_size > 1 else ""
+    size = model.trained_voxel_size
     return (
         f"Training {type(model).__name__} ({parameters:,} parameters) on "
         f"{len(samples['train'])} samples, validating on {len(samples['val'])}; "
+        f"{'voxels of ' + in_words(size) if size else 'no voxel size'}; "
         f"{ranks}{device}, {trainer.precision}."
     )
 

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from fisbe_train import console
 from fisbe_train.config.experiment import Experiment
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.checks import quick_warning, warn_of
+from fisbe_train.data.resampling import tell_of_resampling
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.export.writer import ResultWriter
-from fisbe_train.storage.discovery import Files, by_name, find_files
+from fisbe_train.storage.discovery import Files, by_name, files_behind
 from fisbe_train.storage.files import PathLike, check_writable, clear_partials
 from fisbe_train.training.checkpoints import config_of
 from fisbe_train.training.options import limited
@@ -35,12 +37,16 @@ class Predictions:
         sizes: The voxels of each instance, for the images that were segmented.
         skipped: The images that were done already.
         failures: Why an image has no result.
+        dropped: The voxels of each instance that `min_size` has left out.
+        left_out: The files that are no images to segment, and why.
     """
 
     folder: Path
     sizes: dict[str, np.ndarray] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)
+    dropped: dict[str, np.ndarray] = field(default_factory=dict)
+    left_out: dict[Path, str] = field(default_factory=dict)
 
 
 def predict(
@@ -92,10 +98,12 @@ def predict_experiment(experiment: Experiment) -> Predictions:
     if trainer.world_size > 1:
         raise InputError(f"predict has one device a process. Use --workers {trainer.world_size}.")
 
-    inputs = by_name(find_files(config.input, skip=out))
+    listing = experiment.datamodule.reading.lister.find(config.input, skip=out).without_tracings()
+    listing.tell()
+    inputs, collector.result.left_out = by_name(listing.samples), listing.left_out
     samples = collector.open(experiment, inputs)
     paths = [path for files in inputs.values() for path in (files.image, files.labels)]
-    pending = collector.writer.plan(samples, paths, config.overwrite)
+    pending = collector.writer.plan(samples, chain(*map(files_behind, paths)), config.overwrite)
     pending_names = {sample.name for sample in pending}
     result = collector.result
     result.skipped = [sample.name for sample in samples if sample.name not in pending_names]
@@ -150,6 +158,8 @@ def _model_digest(experiment: Experiment) -> str:
     )
     config = experiment.settings if is_changed else config_of(experiment.checkpoint)
     digest = hashlib.sha256(json.dumps(config["model"], sort_keys=True).encode())
+    if size := experiment.model.trained_voxel_size:
+        digest.update(repr(size).encode())
     for tensor in experiment.model.state_dict().values():
         digest.update(tensor.flatten().contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()
@@ -180,7 +190,15 @@ class _Collector(Callback):
                 sound.append(sample)
             except InputError as error:
                 self._fail(sample.name, str(error))
-        warn_of([sample.image for sample in sound], warnings)
+        images, size = [sample.image for sample in sound], experiment.model.trained_voxel_size
+        warn_of(images, warnings)
+        tell_of_resampling(images, size)
+        is_unknown = size is None and experiment.datamodule.resample_to == "auto"
+        if is_unknown and any(image.voxel_size for image in images):
+            console.note(
+                "The checkpoint has no voxel size, so the images are taken as they are. If it was "
+                "trained at another than theirs, give that as --resample_to Z Y X."
+            )
         return sound
 
     def add(self, sample: Sample, prediction: Prediction) -> None:
@@ -190,6 +208,8 @@ class _Collector(Callback):
             self._fail(sample.name, message)
         else:
             self.result.sizes[sample.name] = self.writer.write(sample, prediction.instances).sizes
+            sizes = prediction.instances.sizes
+            self.result.dropped[sample.name] = sizes[sizes <= self.writer.min_size]
 
     def on_predict_batch_end(
         self, trainer: Trainer, module: Any, result: Any, sample: Any, index: int, loader: int = 0

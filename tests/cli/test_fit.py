@@ -207,7 +207,6 @@ def overwrite(key, shape):
 BAD_DATA = {
     "missing": (shutil.rmtree, "data does not exist. Set --data.root"),
     "empty": (remove("*"), "has no train samples"),
-    "no val": (remove("*/val"), "has no val samples"),
     "no labels": (remove("partly/train/*/volumes/gt_instances"), "train_0.zarr has no labels"),
     "no image": (remove("partly/val/*/volumes/raw"), "val_0.zarr has no image"),
     "blank labels": (overwrite("gt_instances", (1, 32, 36, 40)), "val_0.zarr has no labels"),

@@ -85,8 +85,8 @@ def test_checkpoints_that_cannot_be_used_are_refused(best, tmp_path, refused):
         return refused("test", "--ckpt_path", path, *flags)
 
     checkpoint = torch.load(best, weights_only=True)
-    assert checkpoint["fisbe_train"]["format_version"] == 1
-    checkpoint["fisbe_train"]["format_version"] = 2
+    assert checkpoint["fisbe_train"]["format_version"] == 2
+    checkpoint["fisbe_train"]["format_version"] = 3
     torch.save(checkpoint, tmp_path / "new.ckpt")
     assert "Upgrade" in message(tmp_path / "new.ckpt")
     (tmp_path / "cut.ckpt").write_bytes((tmp_path / "new.ckpt").read_bytes()[:5000])

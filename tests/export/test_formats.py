@@ -12,8 +12,10 @@ from scipy import ndimage
 
 from fisbe_train import Image, Instances
 from fisbe_train.export.formats import FORMATS
+from fisbe_train.export.placement import Placement
 from fisbe_train.geometry.thinning import skeletonize
 from fisbe_train.geometry.trees import build_tree
+from fisbe_train.storage.containers import PREDICTION, open_array
 
 from helpers import blobs, instances
 
@@ -28,9 +30,9 @@ def crossing(ids):
     return found, np.where(masks[1], ids[1], masks[0] * ids[0])
 
 
-def written(name, found, tmp_path, size=SIZE):
+def written(name, found, tmp_path, size=SIZE, corner=None):
     path = tmp_path / f"a{FORMATS[name].ending}"
-    FORMATS[name].write(path, found, size, "abc")
+    FORMATS[name].write(path, found, Placement(size, corner), "abc")
     assert FORMATS[name].origin(path) == "abc"
     return path
 
@@ -69,6 +71,20 @@ def test_swc_is_in_micrometers_with_radii(tmp_path):
     assert set(zip(thin.nodes.x, thin.nodes.z)) == {(50 * 0.25, 4)}
     assert thick.cable_length == pytest.approx(590 * 0.25, rel=0.05)
     assert thick.nodes.radius.median() == pytest.approx(5 * 0.5 / 2, abs=0.15)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_cutouts_results_lie_where_it_does(name, tmp_path):
+    path = written(name, crossing((1, 2))[0], tmp_path, corner=(50, 400, 1200))
+    if name == "swc":
+        nodes = navis.read_swc(path / "neuron_2.swc").nodes
+        assert set(zip(nodes.z, nodes.x)) == {(100 + 4 * 2, 300 + 50 * 0.25)}
+    else:
+        assert open_array(path, None, PREDICTION).corner == (50, 400, 1200)
+    if name == "ome-zarr":
+        (node,) = Reader(parse_url(path))()
+        shifts = [steps[1]["translation"] for steps in node.metadata["coordinateTransformations"]]
+        assert shifts[:2] == [[100, 200, 300], [100, 200.25, 300.125]]
 
 
 @pytest.mark.parametrize("name", FORMATS)
