@@ -12,8 +12,8 @@ from fisbe_train.errors import InputError
 from fisbe_train.metrics.extras import Extras, Unit
 from fisbe_train.metrics.scoring import BENCHMARK, Rules
 from fisbe_train.storage.axes import checked_axes
-from fisbe_train.storage.discovery import is_folder, list_volumes
-from fisbe_train.storage.files import existing
+from fisbe_train.storage.discovery import existing_volume, is_folder, list_volumes
+from fisbe_train.storage.listing import has_image
 from fisbe_train.storage.metadata import checked_voxel_size
 
 # What evalinstseg does without `--app flylight`.
@@ -54,7 +54,8 @@ def parse(args: Sequence[str]) -> argparse.Namespace:
 
 
 def _add_extras(options: argparse.Namespace) -> None:
-    if options.gt and not options.skeletons and _holds_only_swc(existing(options.gt[0])):
+    first = existing_volume(options.gt[0]) if options.gt and not options.skeletons else None
+    if first and _holds_only_swc(first) and (options.metrics or not has_image(first)):
         options.gt, options.skeletons = None, options.gt[0]
     if not options.gt and not options.skeletons:
         raise InputError("Give the ground truth with --gt, or its skeletons with --skeletons.")

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from fisbe_train import console
+from fisbe_train.data.catalog import Reading
 from fisbe_train.data.splits import SPLITS, find_split_list, read_split_list
 from fisbe_train.errors import InputError
 from fisbe_train.evaluation.pairing import Pair, Pairing, pair_runs
@@ -17,8 +18,8 @@ from fisbe_train.metrics.extras import Extras, Metric
 from fisbe_train.metrics.scoring import BENCHMARK, Evaluation, Rules
 from fisbe_train.reports.results import FILES, Results
 from fisbe_train.storage.axes import checked_axes
-from fisbe_train.storage.discovery import is_folder
-from fisbe_train.storage.files import PathLike, check_free, existing
+from fisbe_train.storage.discovery import existing_volume, is_folder
+from fisbe_train.storage.files import PathLike, check_free
 from fisbe_train.storage.graphs import open_graph, read_graph
 from fisbe_train.storage.metadata import VoxelSize, checked_voxel_size
 
@@ -115,11 +116,11 @@ def pair_files(
     runs: Sequence[Sequence[str]], truth: Sequence[str], options: Options
 ) -> list[Pairing]:
     """For each run's files and folders, the pairs of prediction and ground truth."""
-    split_file, first = options.split_file, existing(truth[0])
+    split_file, first = options.split_file, existing_volume(truth[0])
     if split_file is None and is_folder(first):
         split_file = find_split_list(first)
     listed = read_split_list(os.fspath(split_file)) if split_file else {}
-    pairings = pair_runs(runs, truth, listed, options.partly, options.split)
+    pairings = pair_runs(runs, truth, listed, options.partly, options.split, options.axes)
     if (flags := options.partly_list) is not None:
         for pairing in pairings:
             if len(flags) != len(pairing.pairs):
@@ -178,11 +179,7 @@ def _extra_counts(
 
 
 def _open(pair: Pair, options: Options) -> ArrayPair:
-    return ArrayPair.open(
-        pair.truth.labels,
-        pair.prediction,
-        options.gt_key,
-        options.pred_key,
-        options.ndim,
-        options.axes,
-    )
+    # SWC files that are given as skeletons lie beside labels, and not beside an image.
+    truth = replace(pair.truth, tracing=None) if options.extras.skeletons else pair.truth
+    reading = Reading(options.axes, labels_key=options.gt_key, voxel_size=options.voxel_size)
+    return ArrayPair.open_sample(truth, pair.prediction, reading, options.pred_key, options.ndim)

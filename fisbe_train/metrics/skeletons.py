@@ -11,10 +11,10 @@ import numpy as np
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.components import connected_components
 from fisbe_train.geometry.fragment_graph import Runs
-from fisbe_train.geometry.instances import Instances, find_sorted
+from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.trees import build_tree
-from fisbe_train.storage.discovery import is_litter, without_role
-from fisbe_train.storage.text import read_text
+from fisbe_train.storage.discovery import without_role
+from fisbe_train.storage.swc import read_tree, swc_files
 
 _CLEARANCE = 3  # in units of a voxel's shortest side
 
@@ -90,11 +90,6 @@ def _is_clear(voxels: np.ndarray, labels: Runs, voxel_size: np.ndarray) -> np.nd
     return is_clear
 
 
-def swc_files(path: Path) -> list[Path]:
-    found = [path] if path.is_file() else sorted(path.iterdir())
-    return [each for each in found if each.suffix.lower() == ".swc" and not is_litter(each.name)]
-
-
 def swc_files_of(path: Path, sample: str, is_alone: bool) -> list[Path]:
     """Those in the folder `SAMPLE_swc` or `SAMPLE`. For one sample alone, also those at `path`."""
     folders = [path / f"{n}{end}" for n in (sample, without_role(sample)) for end in ("_swc", "")]
@@ -108,26 +103,5 @@ def swc_files_of(path: Path, sample: str, is_alone: bool) -> list[Path]:
 
 def read_swc(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """(N, 3) z, y and x, and (N,) each node's parent among them, or −1."""
-    rows = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        if not (cells := line.partition("#")[0].replace(",", " ").split()[:7]):
-            continue
-        try:
-            rows.append([float(cells[at]) for at in (0, 4, 3, 2, 6)])
-        except (ValueError, IndexError):
-            rows.append([np.nan])
-        if not np.isfinite(rows[-1]).all():
-            raise InputError(
-                f"{path}, line {number}, is no SWC node. Give id, type, x, y, z, radius and parent."
-            )
-    if not rows:
-        raise InputError(f"{path} has no nodes. Export it again, or remove it.")
-    table = np.array(rows)
-    table = table[np.argsort(table[:, 0])]
-    ids, wanted = table[:, 0], table[:, 4]
-    parents = find_sorted(ids, wanted)
-    if len(twice := ids[1:][np.diff(ids) == 0]):
-        raise InputError(f"{path} has node {twice[0]:g} twice. Give each node its own id.")
-    if len(absent := wanted[(parents < 0) & (wanted > 0)]):
-        raise InputError(f"{path} lacks the parent {absent[0]:g}. Give −1 for a root's parent.")
-    return table[:, 1:4], parents
+    tree = read_tree(path)
+    return tree.points, tree.parents
