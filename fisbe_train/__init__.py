@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from fisbe_train.storage.writing import write_prediction
     from fisbe_train.training.dry_run import RunCost
     from fisbe_train.training.segmenter import Segmenter, Tunable
+    from fisbe_train.workflows.converting import Conversion, convert
     from fisbe_train.workflows.fitting import Run, dry_run, fit
     from fisbe_train.workflows.predicting import Predictions, predict
     from fisbe_train.workflows.scoring import test, validate
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
 _PUBLIC = {
     "Augmentation": "data.augmentations",
     "Batch": "data.batch",
+    "Conversion": "workflows.converting",
     "Evaluation": "metrics.scoring",
     "FisbeData": "data.module",
     "FisbeScores": "metrics.torch_metric",
@@ -80,6 +82,7 @@ _PUBLIC = {
     "Tuning": "workflows.tuning",
     "Volume": "data.normalization",
     "connected_components": "geometry.components",
+    "convert": "workflows.converting",
     "dry_run": "workflows.fitting",
     "evaluate": "evaluation.files",
     "evaluate_file": "evalinstseg",
@@ -98,6 +101,7 @@ _PUBLIC = {
 __all__ = [
     "Augmentation",
     "Batch",
+    "Conversion",
     "Evaluation",
     "FisbeData",
     "FisbeScores",
@@ -118,6 +122,7 @@ __all__ = [
     "Tuning",
     "Volume",
     "connected_components",
+    "convert",
     "dry_run",
     "evaluate",
     "evaluate_file",
