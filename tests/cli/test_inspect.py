@@ -74,8 +74,8 @@ def test_a_normalization_that_does_not_suit_is_warned_of(doubt, raw, run, tmp_pa
     (tmp_path / "own.yaml").write_text("model: {init_args: {normalization: {percentile: 99.99}}}")
     assert main(["inspect", path, "--config", tmp_path / "own.yaml"]) == 0
     assert "Warnings: none" in capsys.readouterr().out
-    best = run / "checkpoints/best.ckpt"
-    main(["predict", "--ckpt_path", best, "--input", path, "--out", tmp_path / "out"])
+    best = ["--ckpt_path", run / "checkpoints/best.ckpt", "--model.normalization.clip", 1500]
+    main(["predict", *best, "--input", path, "--out", tmp_path / "out"])
     assert f"would {doubt}" in capsys.readouterr().err
 
 
@@ -85,7 +85,7 @@ def test_fit_makes_the_quick_checks(root, raw, tmp_path, capsys, refused):
     shutil.copytree(sample, data / "partly/test/x.zarr")
     save(sample, raw * 16, "volumes/raw")
     fit = ["fit", *TINY, "--trainer.max_steps", 1, "--wandb.mode", "disabled", "--data.root", data]
-    assert main([*fit, "--out", tmp_path / "a"]) == 0
+    assert main([*fit, "--model.normalization.clip", 1500, "--out", tmp_path / "a"]) == 0
     printed = capsys.readouterr().err
     assert "would saturate" in printed
     assert "one sample in two splits" in printed
