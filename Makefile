@@ -4,7 +4,7 @@ JOBS ?= 2
 BIN := $(VENV)/bin
 DEMO := demo/run-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install demo test test-oldest lint docs
+.PHONY: install demo test test-slow test-oldest lint docs
 
 install: $(VENV)/installed
 
@@ -24,13 +24,17 @@ demo: install demo/data/completely
 	@echo "These are scores on simulated volumes, not FISBe scores."
 
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile -m "not slow"
+
+test-slow: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -m slow
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -nE 's/^    "([a-z0-9-]+)(\[.*\])?>=([0-9.]+)[,"].*/\1==\3/p' pyproject.toml >.venv-oldest/oldest.txt
 	.venv-oldest/bin/python -m pip install --constraint .venv-oldest/oldest.txt --editable ".[dev]"
-	.venv-oldest/bin/python -m pytest
+	OMP_NUM_THREADS=1 .venv-oldest/bin/python -m pytest --numprocesses $(JOBS) --dist loadfile \
+		-m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

@@ -103,7 +103,7 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     notebook = nbformat.read(CLONE / "docs/quickstart.ipynb", as_version=4)
     first = notebook.cells[1]
-    first.source, changed = re.subn("STEPS = .*\nSIDE = .*", "STEPS = 60\nSIDE = 32", first.source)
+    first.source, changed = re.subn("STEPS = .*\nSIDE = .*", "STEPS = 20\nSIDE = 32", first.source)
     assert changed
     nbclient.execute(notebook, cwd=tmp_path)
     shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]

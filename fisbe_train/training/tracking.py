@@ -2,9 +2,6 @@
 
 import os
 import shlex
-import shutil
-import subprocess
-import sys
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -18,6 +15,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from fisbe_train import console
 from fisbe_train.metrics.counts import EXTRAS, HEADLINE, LOWER_IS_BETTER
+from fisbe_train.training import wandb_logs
 from fisbe_train.training.wandb_account import Wandb, import_wandb, is_logged_in
 
 STEP = "trainer/global_step"
@@ -181,7 +179,7 @@ class Tracker(Logger):
         self._run, self._restarts = None, self._restarts + 1
         _end_helper()
         if lost.offline:
-            stored = _keep_if_readable(Path(lost.settings.sync_file))
+            stored = wandb_logs.mend(Path(lost.settings.sync_file))
             self._open("offline", lost.id)
         else:
             self._open("online", lost.id)
@@ -234,12 +232,3 @@ def _is_lost_helper(error: BaseException | None) -> bool:
             return True
         error = error.__cause__
     return False
-
-
-def _keep_if_readable(log: Path) -> int:
-    """The rows in an offline log that was cut off. One without a record would fail `wandb sync`."""
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(log)]
-    records = subprocess.run(command, capture_output=True, check=False).stdout
-    if not records.strip():
-        shutil.rmtree(log.parent)
-    return sum(b'"history":' in line for line in records.splitlines())

@@ -83,17 +83,17 @@ class BlockUNet:
             image: The input.
             layers: The keys of each layer's output, as `reaches` orders them.
         """
-        unet, keys, skips = self.unet, iter(layers), []
-        features = image
+        unet: Any = self.unet  # a checker does not know what its lists of modules hold
+        features, keys, skips = image, iter(layers), []
         for level, factor in zip(unet.down, [None, *unet.factors]):
             if factor is not None:
                 skips.append(features)
                 features = _pooled(features, next(keys), factor)
-            for convolution in level:  # type: ignore[attr-defined]
+            for convolution in level:
                 at = next(keys)
                 features = Blocks.collect(at, _convolved(convolution, at, (features, _NO_OFFSET)))
         for depth in reversed(range(len(unet.factors))):
-            first, second = unet.up[depth]  # type: ignore[misc]
+            first, second = unet.up[depth]
             features = _upsampled(features, next(keys), unet.grow[depth], unet.factors[depth])
             at, skip = next(keys), (skips.pop(), self._skip_offsets[depth])
             features = Blocks.collect(at, _convolved(first, at, skip, (features, _NO_OFFSET)))

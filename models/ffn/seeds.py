@@ -58,7 +58,7 @@ def seed_in_crop(
     is meant. Each neuron in the box is then as likely as any other.
     """
     center = tuple(side // 2 for side in labels.shape[1:])
-    if at_center and not labels[1:, *center].any():
+    if at_center and not labels.movedim(0, -1)[center][1:].any():
         return center
     z, y, x = map(slice, low, high)
     box = labels[:2, z, y, x].cpu()

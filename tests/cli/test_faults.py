@@ -135,6 +135,7 @@ def probed(run, monkeypatch):
     return ["--ckpt_path", last, "--allow", "probing", "--trainer.callbacks+=probing.Probe"]
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_20_validations(probed, root, tmp_path, monkeypatch):
     monkeypatch.setattr(Probe, "sizes", sizes := [])
     flags = ["--trainer.max_steps", 120, "--trainer.val_check_interval", 1, "--out", tmp_path]

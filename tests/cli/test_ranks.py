@@ -108,6 +108,7 @@ def test_training_with_three_volumes_a_sigterm_and_a_resume(run, root, tmp_path)
     ],
     ids=["linker", "affinities"],
 )
+@pytest.mark.slow
 def test_other_models_train_on_two_ranks_and_stop_within_a_validation(model, root, tmp_path):
     fit = ["fit", *model, "--model.backbone.width", 4, "--data.crop_size", 16, "--allow", "spy"]
     fit += ["--data.root", root, "--out", tmp_path / "run", "--wandb.mode", "disabled"]

@@ -64,6 +64,7 @@ def test_a_sweep_survives_a_failure_skips_what_is_done_and_gathers(sweep, steps,
     assert "other settings under model" in refused(*sweep("--model.patch_size", 5))
 
 
+@pytest.mark.slow
 def test_real_processes_share_a_wandb_group_with_a_summary_run(sweep, tmp_path):
     assert main(sweep("--seeds", 5)) == 0
     (seed,), (summary,) = (wandb_records(run, "run") for run in (tmp_path / "seed_5", tmp_path))

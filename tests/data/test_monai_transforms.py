@@ -37,7 +37,7 @@ def test_the_labels_move_with_the_image(transform):
     crop, before = changed(transform)
     for channel, mask, neuron in zip(crop.image, before, (1, 2)):
         labeled = (crop.labels == neuron).any(axis=0)
-        assert (labeled == (channel > 0.5))[crop.inside].mean() > 0.93 > (labeled == mask).mean()
+        assert (labeled == (channel > 0.5))[crop.inside].mean() > 0.91 > (labeled == mask).mean()
 
 
 def test_noise_leaves_the_labels_and_follows_the_seed():

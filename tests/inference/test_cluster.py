@@ -109,6 +109,7 @@ def test_mistakes(predict, root, tmp_path, refused, monkeypatch):
 
 
 @pytest.mark.parametrize("model", ["linker", "mtlsd"])
+@pytest.mark.slow
 def test_other_models_give_the_same_on_workers_by_volume_and_by_tile(
     model, scheduler, root, tmp_path
 ):

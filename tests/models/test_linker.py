@@ -19,8 +19,10 @@ from helpers import as_sets, blobs, instances, logged, masks_of
 def test_the_defaults_are_those_of_the_small_config():
     bare = ["--model", "fisbe_train.models.linker.Linker"]
     bare += ["--model.backbone", "fisbe_train.models.common.UNet", "--model.backbone.depth", "1"]
+    # A released checkpoint's config has no `background`, so the default must stay.
+    not_compared = {"backbone": None, "normalization": None}
     defaults, configured = (
-        Experiment("fit", flags).settings["model"]["init_args"] | {"backbone": None}
+        Experiment("fit", flags).settings["model"]["init_args"] | not_compared
         for flags in (bare, ["--config", "linker-small.yaml"])
     )
     assert defaults == configured

@@ -48,13 +48,12 @@ sbatch --output sweep_%a.log --dependency=afterany:$train sweep.sh
 for _ in {1..500}; do
     [ -z "$(squeue --noheader)" ] && break
     sleep 1
-    # SLURM would hold a requeued job back for a while.
-    scontrol update JobId=$train StartTime=now 2>/dev/null
 done
 squeue --noheader --states=all --array --format '%j %T' >states
 """
 
 
+@pytest.mark.slow
 def test_every_script_of_the_page_runs(shared, root, tmp_path):
     if not shutil.which("slurmctld") or os.geteuid():
         pytest.skip("needs SLURM's daemons, and root to start them")
