@@ -69,6 +69,8 @@ class Experiment:
             self._seed()
             self.settings = self._plain_settings()
             self.objects = self._instantiate()
+        for key in _COUNTS_OR_SHARES:  # building has parsed them again
+            self.objects.trainer[key] = self.config.trainer[key]
         self.model: Segmenter = self.objects.model
         self.datamodule: FisbeData = self.objects.data
         self.out = Path(self.config.out or self._new_folder()).expanduser()

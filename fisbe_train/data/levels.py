@@ -32,18 +32,20 @@ class Levels:
         bright: How far the brighter neurites stand above black, in their brightest channel.
         plausible: What is higher than this is a stuck pixel, or dust.
         lowest: The image's lowest value.
+        noise: How far the peaks of the darkest tenth of the cells stand above black.
     """
 
     black: tuple[float, ...]
     bright: float
     plausible: float
     lowest: float
+    noise: float
 
     @classmethod
     def of(cls, image: Image) -> "Levels":
         """Of the whole image. Those of a file are cached."""
         if image.is_file:
-            found = cached(image.path, f"levels {image.reading}", lambda: _measure(image))
+            found = cached(image.path, f"levels and noise {image.reading}", lambda: _measure(image))
         else:
             found = _measure(image)
         return cls(tuple(found["black"].tolist()), *found["others"].tolist())
@@ -66,7 +68,8 @@ def _measure(image: Image) -> Arrays:
         plausible = black.max() + _SIGNAL_RANGE * reference
     else:  # a drawing, with no noise and little in it
         bright, plausible = highest.max() - black.min(), np.inf
-    return {"black": black, "others": np.array([bright, plausible, lowest.min()], float)}
+    others = [bright, plausible, lowest.min(), np.percentile(above_black, 10)]
+    return {"black": black, "others": np.array(others, float)}
 
 
 def _black_level(lowest: np.ndarray, varies: np.ndarray, has_zero: np.ndarray) -> float:

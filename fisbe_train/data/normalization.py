@@ -14,6 +14,7 @@ from fisbe_train.errors import InputError, check_range
 from fisbe_train.storage.images import ChunkCache, Image
 
 _HEADROOM = 1.5  # above the brighter neurites. On FISBe, that gives about the published 1500
+_LEAST_TIMES_NOISE = 30  # or an image with no neuron would be stretched until its noise is bright
 
 
 def read_mirrored(
@@ -109,7 +110,8 @@ class Normalization:
         if self.percentile is not None:
             ceiling = self._percentile(image, histogram or Histogram.of(image), levels)
         elif self.clip == "auto":
-            ceiling = _HEADROOM * levels.bright + (0 if self.background else max(levels.black))
+            ceiling = max(_HEADROOM * levels.bright, _LEAST_TIMES_NOISE * levels.noise)
+            ceiling += 0 if self.background else max(levels.black)
         else:
             ceiling = self.clip
         return Volume(image, ceiling if ceiling > 0 else 1.0, self.mirror, black)  # or it is blank
