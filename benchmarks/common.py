@@ -20,13 +20,15 @@ from fisbe_train.metrics.scoring import Evaluation, pooled_scores
 class Cost:
     seconds: float
     gigabytes: float
+    cpu_seconds: float
 
 
-def measure(*arguments: object) -> Cost:
-    """Run Python with these arguments, and return its wall time and its peak resident memory."""
+def measure(*arguments: object, cwd: Path | None = None) -> Cost:
+    """Run Python with these arguments, and return its times and its peak resident memory."""
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, *map(str, arguments)],
+        cwd=cwd,
         stdout=subprocess.DEVNULL,
         env={**os.environ, "WANDB_MODE": "offline"},
     )
@@ -34,11 +36,13 @@ def measure(*arguments: object) -> Cost:
     if status:
         sys.exit(f"This failed: {' '.join(map(str, arguments))}")
     unit = 1 if sys.platform == "darwin" else 1024
-    return Cost(time.perf_counter() - start, usage.ru_maxrss * unit / 1e9)
+    seconds = time.perf_counter() - start
+    return Cost(seconds, usage.ru_maxrss * unit / 1e9, usage.ru_utime + usage.ru_stime)
 
 
-def command(*arguments: object) -> Cost:
-    return measure("-m", "fisbe_train", *arguments)
+def command(*arguments: object, cwd: Path | None = None) -> Cost:
+    """Run `fisbe-train`. Started in a clone, that is the clone's code."""
+    return measure("-m", "fisbe_train", *arguments, cwd=cwd)
 
 
 def data_folder(sample: Path, scratch: Path) -> Path:

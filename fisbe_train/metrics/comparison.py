@@ -22,10 +22,18 @@ class Comparison:
         recall: (pairs,) the share of the neuron's core that lies in the prediction.
     """
 
-    def __init__(self, truth: Instances, predicted: Instances, criterion: Criterion) -> None:
+    def __init__(
+        self,
+        truth: Instances,
+        predicted: Instances,
+        criterion: Criterion,
+        truth_cores: Instances | None = None,
+    ) -> None:
         self.truth, self.predicted = truth, predicted
         thin = criterion == "cldice"
-        self.truth_cores = skeletonize(truth) if thin else truth
+        if truth_cores is None:
+            truth_cores = skeletonize(truth) if thin else truth
+        self.truth_cores = truth_cores
         self.predicted_cores = skeletonize(predicted) if thin else predicted
 
         # Two kinds of hit: a neuron's core voxel in a prediction, and a prediction's in a neuron.

@@ -79,6 +79,8 @@ class Evaluation:
         dim_ids: The ids of the dim neurons.
         rules: How to score.
         extra: The sums of any further scores.
+        truth_cores: `comparison.truth_cores` of an earlier evaluation with the same truth and
+            rules. That spares thinning it again.
     """
 
     def __init__(
@@ -89,6 +91,7 @@ class Evaluation:
         dim_ids: Sequence[int] | np.ndarray = (),
         rules: Rules = BENCHMARK,
         extra: Counts | None = None,
+        truth_cores: Instances | None = None,
     ) -> None:
         if not isinstance(truth, Instances) or not isinstance(predicted, Instances):
             raise InputError("Evaluation takes Instances. Make them with Instances.from_labels.")
@@ -103,7 +106,7 @@ class Evaluation:
             predicted = predicted.keep_voxels(inside).larger_than(0)
         self.partly, self.rules, self.extra = partly, rules, extra or Counts()
         self.dim_ids = np.asarray(dim_ids).ravel().tolist()
-        self.comparison = Comparison(truth, predicted, rules.criterion)
+        self.comparison = Comparison(truth, predicted, rules.criterion, truth_cores)
         self._has_warned = False
 
         overlapping = np.zeros(len(truth), bool)

@@ -1,6 +1,7 @@
 """Scoring predictions for the samples of a data folder, again and again."""
 
 from collections.abc import Sequence
+from hashlib import sha256
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class Evaluator:
     def __init__(self, rules: Rules = BENCHMARK, extras: Extras | None = None) -> None:
         self.rules, self.extras = rules, extras or Extras()
         self._references: dict[tuple[str, str], Reference] = {}
+        self._truth_cores: dict[tuple[tuple[int, ...], bytes], Instances] = {}  # each thinned once
 
     def prepare(self, samples: Sequence[Sample], model: Segmenter) -> None:
         """Refuse now what would be refused after hours of training."""
@@ -52,6 +54,14 @@ class Evaluator:
         labels, extra = load_index(sample), None
         if self.extras.metrics:
             extra = self._reference(sample).counts(predicted, graph_of(predicted), sample.name)
-        return Evaluation(
-            labels.neurons, predicted, sample.partly, labels.dim_ids, self.rules, extra
+        truth = labels.neurons
+        key = (
+            truth.shape,
+            sha256(truth.voxels.tobytes() + truth.offsets.tobytes() + truth.ids.tobytes()).digest(),
         )
+        known = self._truth_cores.get(key)
+        evaluation = Evaluation(
+            truth, predicted, sample.partly, labels.dim_ids, self.rules, extra, known
+        )
+        self._truth_cores[key] = evaluation.comparison.truth_cores
+        return evaluation
