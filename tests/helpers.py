@@ -100,3 +100,29 @@ def cells(seed, shape=(16, 24, 28), count=6):
     labels[ndimage.maximum_filter(labels, 2) != ndimage.minimum_filter(labels, 2)] = 0
     image = ndimage.gaussian_filter(200.0 * (labels > 0), 0.6) + rng.normal(20, 8, shape)
     return labels.astype(np.uint16), image.clip(0, 255).astype(np.uint8)
+
+
+def traced_neurons(seed, shape=(16, 64, 72)):
+    """A noisy image of two neurons of two colors, their masks, and their lines in voxels."""
+    rng = np.random.default_rng(seed)
+    raw, masks, lines = rng.poisson(20, (3, *shape)).astype(np.uint16), [], []
+    for channel, y in zip(raw, (14, 38)):
+        x = np.linspace(4, shape[2] - 5, 9)
+        lines.append(np.stack([rng.uniform(6, 10, 9), y + rng.uniform(-4, 4, 9), x], axis=1))
+        points = np.concatenate([*map(np.linspace, lines[-1][:-1], lines[-1][1:])])
+        is_off = np.ones(shape, bool)
+        is_off[tuple(np.rint(points).astype(int).T)] = False
+        masks.append(ndimage.distance_transform_edt(is_off, (2.5, 1, 1)) <= 3)
+        channel += np.uint16(400) * masks[-1]
+    return raw, np.array(masks), lines
+
+
+def write_swc(path, lines, radius=1):
+    """A tree for each (N, 3) line of z, y and x."""
+    rows = []
+    for line in lines:
+        for at, (z, y, x) in enumerate(line):
+            rows.append(f"{len(rows) + 1} 0 {x} {y} {z} {radius} {len(rows) if at else -1}\n")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(rows))
+    return path

@@ -30,8 +30,7 @@ def test_the_data_page_leads_from_tiffs_to_swc_files(root, tmp_path, monkeypatch
         for ending in arrays if stem.startswith("flies") else [""]:
             stack = arrays[ending].swapaxes(0, 1)
             tifffile.imwrite(f"{stem}{ending}.tif", stack, imagej=True, metadata=metadata)
-    for kind, name in (("text", "flies/splits.txt"), ("yaml", "mine.yaml")):
-        Path(name).write_text(re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1])
+    Path("flies/splits.txt").write_text(re.search("```text\n(.*?)```", page, re.DOTALL)[1])
 
     commands = "".join(re.findall("```sh\n(.*?)```", page, re.DOTALL)).splitlines()
     assert [line.split()[1] for line in commands] == ["inspect", "fit", "tune", "predict"]

@@ -3,6 +3,7 @@
 import gc
 import importlib
 import io
+import os
 import sys
 from collections.abc import Sequence
 from importlib.resources import files
@@ -71,9 +72,19 @@ def main(args: Sequence[str]) -> int:
     return 2
 
 
+def _allow_accents() -> None:
+    """A cluster's locale may have no é, × or µ."""
+    if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
+        # Python could not even open a file with an accent, and settles that as it starts.
+        command = [sys.executable, *sys.orig_argv[1:]]
+        os.execve(sys.executable, command, {**os.environ, "PYTHONUTF8": "1"})
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        is_config = any(arg.startswith("--print_config") for arg in sys.argv)
+        sys.stdout.reconfigure(encoding="utf-8" if is_config else None, errors="replace")
+
+
 def run() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a cluster's locale may have no × or µ
-        sys.stdout.reconfigure(errors="replace")
+    _allow_accents()
     # The libraries make many lasting objects. Sweeping those, also at exit, takes seconds.
     gc.disable()
     if sys.argv[1:2] and sys.argv[1] in COMMANDS and not _asks_for_help(sys.argv):

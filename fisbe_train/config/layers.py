@@ -6,6 +6,7 @@
 """
 
 import json
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib import resources
@@ -47,7 +48,9 @@ class Layer:
         if isinstance(data := settings.get("data"), dict):
             lists = {k: _with_monai(v) for k, v in data.items() if str(k).startswith("augment")}
             settings = settings | {"data": data | lists}
-        text = json.dumps(settings, default=str, ensure_ascii=False, skipkeys=True)
+        # The parser first tries the text as a file's name, which must fit the locale.
+        is_narrow = sys.getfilesystemencoding() != "utf-8"
+        text = json.dumps(settings, default=str, ensure_ascii=is_narrow, skipkeys=True)
         return cls(str(source), ["--config", text])
 
     @property

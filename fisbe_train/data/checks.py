@@ -12,9 +12,11 @@ from fisbe_train.data.planes import planes_warning
 from fisbe_train.storage.images import Image
 
 _MOST_CLIPPED = 0.25  # of the values that stand out from the background
+_HARMLESS_CLIP = 1.25  # times the ceiling. In electron microscopy, all is near it
 _LEAST_USED = 0.05  # of the range from 0 to 1
 _MOST_BLACK = 0.02  # of that range. In FISBe, a dim neuron is no brighter
-_LIT_SHARE = 0.1  # of the values. An offset in one channel of several lifts more than this
+_MOST_NEGATIVE = 0.002  # likewise. More would cut a good part of such a neuron off
+_LIT_SHARE = 0.1  # of the values above 0. An offset in one channel of several lifts more
 _AUTOMATIC = "Train with --model.normalization.clip auto"
 _BACKGROUND = "Add --model.normalization.background true."
 
@@ -29,7 +31,8 @@ def normalization_warning(
             f"{image.path} is blank: all its values are {lowest:g}. Check the key and --channels."
         )
     volume = normalization(image, histogram)
-    return _black_warning(volume, histogram) or _scale_warning(volume, histogram, normalization)
+    doubts = (_black_warning(volume, histogram), _scale_warning(volume, histogram, normalization))
+    return " ".join(filter(None, doubts)) or None
 
 
 def _scale_warning(
@@ -46,7 +49,8 @@ def _scale_warning(
     black, highest = max(volume.black or [0]), float(histogram.values[-1])
     background = histogram.percentile(50) - black
     signal = histogram.above(black + min(ceiling, 4 * background))
-    if (clipped := histogram.above(black + ceiling)) > _MOST_CLIPPED * signal:
+    clipped = histogram.above(black + ceiling)
+    if clipped > _MOST_CLIPPED * signal and highest - black > _HARMLESS_CLIP * ceiling:
         return (
             f"{image.path}: {setting} would saturate {clipped / signal:.0%} of the values above "
             f"the background. They reach {highest:g}. {cure}"
@@ -63,13 +67,13 @@ def _scale_warning(
 def _black_warning(volume: Volume, histogram: Histogram) -> str | None:
     """Whether black lies so far from 0 that it would pass for a neuron, or cut dim ones off."""
     image, tolerance = volume.image, _MOST_BLACK * volume.ceiling
-    is_near_zero = (
-        image.dtype.kind == "u" and histogram.above(tolerance) < _LIT_SHARE * histogram.size
-    )
+    is_near_zero = image.dtype.kind == "u" and histogram.above(
+        tolerance
+    ) < _LIT_SHARE * histogram.above(0)
     if volume.black is not None or is_near_zero:
         return None
     levels = Levels.of(image)
-    if min(levels.black) < -tolerance:
+    if min(levels.black) < -_MOST_NEGATIVE * volume.ceiling:
         return (
             f"{image.path} has negative intensities, down to {levels.lowest:g}, which would be "
             f"clipped to 0. {_BACKGROUND}"
@@ -77,7 +81,7 @@ def _black_warning(volume: Volume, histogram: Histogram) -> str | None:
     # In electron microscopy nothing is black, and the brightest parts are not much brighter.
     if (
         tolerance < max(levels.black)
-        and histogram.percentile(50) - min(levels.black) < levels.bright / 4
+        and histogram.percentile(50) - max(levels.black) < levels.bright / 4
     ):
         return (
             f"{image.path}: its black level is {max(levels.black):g}, as from a camera's offset. "

@@ -130,6 +130,7 @@ class Normalization:
         if value <= 0:
             raise InputError(
                 f"{image.path}: percentile {self.percentile} of the image is black. "
-                "Raise model.normalization.percentile."
+                "Raise model.normalization.percentile"
+                + (", or add --model.normalization.background true." if value < 0 else ".")
             )
         return value

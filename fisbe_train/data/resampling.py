@@ -103,8 +103,10 @@ class ResampledImage(Image):
             chunks[chunks.argmax()] //= 2
         self.chunks = tuple(np.minimum(chunks, shape).tolist())
         self.mask = source.mask and ResampledImage(source.mask, shape, is_mask=True)
-        taps = _nearest_taps if is_mask else _mean_taps
-        self._taps = [taps(old, new) for old, new in zip(source.shape, shape)]
+        self._taps = [
+            _nearest_taps(old, new) if is_mask or old == new else _mean_taps(old, new)
+            for old, new in zip(source.shape, shape)
+        ]
 
     @property
     def reading(self) -> str:

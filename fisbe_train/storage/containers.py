@@ -69,7 +69,10 @@ def open_array(path: str | Path, key: str | None, role: Role, axes: str | None =
     The user's `axes` matter only where they say which axis is time.
     """
     file, name = split_series(existing_volume(path))
-    array = choose(file, open_series(file, key, role, axes), name)
+    series = open_series(file, key, role, axes)
+    stacks = [each for each in series if not is_plane(series[each])]
+    # Beside overviews and thumbnails, a file's only stack needs no name.
+    array = series[stacks[0]] if len(stacks) == 1 and not name else choose(file, series, name)
     if array.fault:
         raise InputError(f"{array.source} {array.fault}.")
     if role.is_table:

@@ -128,9 +128,10 @@ def _are_colors(array: Array, counts: Counter[int], background: int, warnings: l
     is_bright = any(max(color.to_bytes(4)) >= _BRIGHT for color in counts)
     if background or not mixed:
         return bool(background and counts)
-    if any(not counts.keys() & parts[color] for color in mixed) and is_bright:
+    is_rgb = array.attrs.get("is_rgb")
+    if any(not counts.keys() & parts[color] for color in mixed) and (is_bright or is_rgb):
         return True
-    if not (array.attrs.get("is_rgb") and is_bright):
+    if not (is_rgb and is_bright):
         return False
     are_overlaps = sum(map(counts.__getitem__, mixed)) < _MOST_OVERLAP * counts.total()
     are_overlaps &= all(set(parts[color]) <= counts.keys() for color in mixed)

@@ -147,6 +147,8 @@ class Lister:
             return [path]
         for part in (part for part in parts if part not in stacks):
             listing.left_out[part] = "A single plane is no stack."
+        if len(stacks) == 1:
+            return [path]
         names = listed(map(sample_name, stacks))
         listing.notes.append(f"{path} holds {len(series)} images. Each stack is a sample: {names}.")
         return stacks
@@ -184,6 +186,7 @@ def _joined(
             with suppress(InputError):
                 shapes.append(as_volume(open_array(file, None, IMAGE)).shape)
         is_sure = numbering.surely_says_channels(pattern) or len(set(shapes)) == 1
+        is_sure |= numbering.says_slices(pattern)
         return is_sure and all(shape[0] == 1 for shape in shapes)
 
     names = [sample_name(path) for path in volumes]

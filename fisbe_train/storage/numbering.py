@@ -15,6 +15,7 @@ _COLOR = "|".join(COLORS)
 _CHANNEL = re.compile(rf"{_CHANNEL_WORD}(\d+)|(?<![a-z])({_COLOR})(?![a-z])", re.IGNORECASE)
 _SLICE = re.compile(rf"{_SLICE_WORD}(\d+)", re.IGNORECASE)
 _OTHER_NUMBER = re.compile(rf"(?:{_CHANNEL_WORD}|{_TIME_WORD})\d+|(\d+)", re.IGNORECASE)
+_PROJECTION = re.compile(r"(?<![a-z])(max|mip|avg|sum|std|proj(ection)?)(?![a-z])", re.IGNORECASE)
 _WILDCARD = re.compile(rf"[-_. (]*(?:{_CHANNEL_WORD}|{_SLICE_WORD})?\*\)?", re.IGNORECASE)
 
 
@@ -34,6 +35,8 @@ def channel_patterns(path: Path) -> list[Path]:
 
 def slice_patterns(path: Path) -> list[Path]:
     """Likewise for slices: a number that says so, and then any other, the last first."""
+    if _PROJECTION.search(path.stem):
+        return []
     others = [match for match in _OTHER_NUMBER.finditer(path.stem) if match[1]]
     return [_starred(path, match) for match in (*_SLICE.finditer(path.stem), *others[::-1])]
 
