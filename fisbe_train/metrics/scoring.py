@@ -100,6 +100,7 @@ class Evaluation:
                 f"The prediction has shape {predicted.shape}, and the ground truth {truth.shape}. "
                 "Crop or pad the prediction to fit."
             )
+        self.dropped = predicted.sizes[predicted.sizes <= rules.min_size]  # their voxels
         predicted = predicted.larger_than(rules.min_size)
         if rules.foreground_only:
             inside = np.isin(predicted.voxels, truth.voxels)

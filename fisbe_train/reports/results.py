@@ -30,6 +30,7 @@ class SampleResult:
     neurons: list[dict[str, Any]]
     pictures: Pictures | None
     erased: dict[str, list[int]]
+    dropped: list[int]  # the voxels of each prediction that min_size has left out
 
     @property
     def subset(self) -> str:
@@ -68,7 +69,12 @@ class Results:
         pictures = draw_sample(evaluation, image) if draw else None
         neurons = neuron_rows(evaluation)
         self.samples[name] = SampleResult(
-            evaluation.partly, evaluation.counts, neurons, pictures, evaluation.erased
+            evaluation.partly,
+            evaluation.counts,
+            neurons,
+            pictures,
+            evaluation.erased,
+            evaluation.dropped.tolist(),
         )
 
     def add_missing(self, name: str, reason: str) -> None:
@@ -150,6 +156,11 @@ class Results:
         metrics = self.write(out)
         count = len(self.samples)
         print_scores(metrics, f"Scores of {count} sample{'s' * (count != 1)}")
+        if dropped := [size for sample in self.samples.values() for size in sample.dropped]:
+            console.say(
+                f"min_size {self.rules.min_size} left out {len(dropped):,} predicted instances, "
+                f"with {sum(dropped):,} voxels in all."
+            )
         console.say(f"Scores:   {out / 'metrics.json'}\nReport:   {out / 'report.html'}")
         if drawn := [name for name, sample in self.samples.items() if sample.pictures]:
             more = f" and {len(drawn) - 1} more" * (len(drawn) > 1)

@@ -142,8 +142,11 @@ def test_a_changed_tracing_gives_new_labels(flies, tmp_path):
 
 def test_neurons_under_the_size_filter_are_warned_of(flies, tmp_path, capsys):
     labels = save(tmp_path / "a.tif", numbered(traced_neurons(0)[1]).max(axis=0))
-    fisbe_train.evaluate(labels, labels, min_size=10**4)
-    assert "all 2 labeled neurons have 10000 voxels or fewer" in capsys.readouterr().err
+    files = ["--pred", labels, "--gt", labels, "--out", tmp_path / "out", "--no_pictures"]
+    assert main(["evaluate", *files, "--min_size", 10**4]) == 0
+    printed = capsys.readouterr()
+    assert "all 2 labeled neurons have 10000 voxels or fewer" in printed.err
+    assert "min_size 10000 left out 2 predicted instances" in printed.out
     flags = [*FIT[1:], "--data.root", flies, "--validation.min_size", 10**4]
     Experiment("fit", [*map(str, flags)]).prepare("fit")
     assert "S will be 0. Lower --validation.min_size" in capsys.readouterr().err
