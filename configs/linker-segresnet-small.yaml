@@ -16,3 +16,6 @@ model:
       class_path: monai.losses.DiceLoss
       init_args: {include_background: false, batch: true}
     foreground_loss_weight: 0.1
+trainer:
+  max_steps: 1000
+  val_check_interval: 1000
