@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 
+from fisbe_train import console
 from fisbe_train.data.folder import DataFolder, Entry
 from fisbe_train.storage.discovery import sample_name, split_series
 
@@ -29,6 +30,19 @@ def hold_out(folder: DataFolder, wanted: Sequence[str] | None = None) -> DataFol
     val = [replace(entry, split="val") for entry in held]
     others = [entry for entry in folder.entries if entry not in pool]
     return replace(folder, entries=[*train, *val, *others])
+
+
+def tell_of_held_out(folder: DataFolder, names: list[str]) -> None:
+    if any(entry.split == "train" and entry.name in names for entry in folder.entries):
+        console.warn(
+            f"{folder.root} has one sample, {names[0]}, which is both trained and validated on. "
+            "So the scores look too good. Add another."
+        )
+    else:
+        console.note(
+            f"{folder.root} has no val samples, so these are held out of training, to validate "
+            f"on: {', '.join(names)}. A splits.txt chooses others."
+        )
 
 
 def _pool(folder: DataFolder) -> list[Entry]:

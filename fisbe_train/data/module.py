@@ -17,14 +17,14 @@ from fisbe_train.data.catalog import Reading, Sample, open_split
 from fisbe_train.data.centers import BiasedCenters, Centers
 from fisbe_train.data.checks import quick_warning, say_first, warn_of
 from fisbe_train.data.folder import DataFolder, default_root, repeat_message, split_list_of
-from fisbe_train.data.holding_out import hold_out, lacks_validation
+from fisbe_train.data.holding_out import hold_out, lacks_validation, tell_of_held_out
 from fisbe_train.data.index import load_index
 from fisbe_train.data.monai_transforms import MonaiTransform
 from fisbe_train.data.needs import ModelNeeds, needs_of, provide_steps
 from fisbe_train.data.ranks import CropNumbers, deal, outlive_signals
 from fisbe_train.data.resampling import (
-    ResampledImage,
-    resampled,
+    model_volume,
+    on_grid,
     tell_of_resampling,
     typical_voxel_size,
 )
@@ -164,9 +164,8 @@ class FisbeData(LightningDataModule):
             augmentation.check(self.samples["train"][0].image.channels)
 
     def _source(self, sample: Sample, model: ModelNeeds, size: VoxelSize | None) -> Source:
-        volume, labeled = resampled(model.normalization(sample.image), size), sample.labeled()
-        if labeled and labeled.shape != volume.shape:
-            labeled = ResampledImage(labeled, volume.shape, is_mask=True)
+        volume, labeled = model_volume(sample.image, model.normalization, size), sample.labeled()
+        labeled = labeled and on_grid(labeled, volume.shape, is_mask=True)
         index = load_index(sample, volume.shape)
         return Source(volume, index, sample.partly, self._share(sample), labeled)
 
@@ -192,24 +191,12 @@ class FisbeData(LightningDataModule):
                 self._folder = hold_out(self._folder, wanted)
                 self.held_out = [e.name for e in self._folder.entries if e.split == "val"]
                 if split != "test":
-                    self._tell_of_held_out(self._folder, self.held_out)
+                    tell_of_held_out(self._folder, self.held_out)
             for note in self._folder.listing.notes:
                 console.note(note)
             for warning in [*self._folder.warnings, *leaks]:
                 console.warn(warning)
         return self._folder
-
-    def _tell_of_held_out(self, folder: DataFolder, names: list[str]) -> None:
-        if any(entry.split == "train" and entry.name in names for entry in folder.entries):
-            console.warn(
-                f"{self.root} has one sample, {names[0]}, which is both trained and validated on. "
-                "So the scores look too good. Add another."
-            )
-        else:
-            console.note(
-                f"{self.root} has no val samples, so these are held out of training, to validate "
-                f"on: {', '.join(names)}. A splits.txt chooses others."
-            )
 
     def _share(self, sample: Sample) -> float:
         alike = sum(other.partly == sample.partly for other in self.samples["train"])

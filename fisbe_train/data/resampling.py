@@ -9,7 +9,7 @@ from statistics import median_low
 import numpy as np
 
 from fisbe_train import console
-from fisbe_train.data.normalization import Volume
+from fisbe_train.data.normalization import Normalization, Volume
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.resampling import nearest_indices
 from fisbe_train.storage.arrays import Array, Box
@@ -55,12 +55,19 @@ def shape_at(image: Image, size: VoxelSize | None) -> tuple[int, ...]:
     return tuple(scaled.clip(1).astype(int).tolist())
 
 
-def resampled(volume: Volume, size: VoxelSize | None) -> Volume:
-    """Its levels stay those of the stored image."""
-    shape = shape_at(volume.image, size)
-    if shape == volume.shape:
-        return volume
-    return replace(volume, image=ResampledImage(volume.image, shape))
+def model_volume(image: Image, normalization: Normalization, size: VoxelSize | None) -> Volume:
+    """The image, normalized and at a voxel size.
+
+    Averaging lowers its noise and its peaks, so its levels are measured after that. Interpolating
+    adds nothing to measure.
+    """
+    shape = shape_at(image, size)
+    averaged = on_grid(image, tuple(map(min, shape, image.shape)))
+    return replace(normalization(averaged), image=on_grid(image, shape))
+
+
+def on_grid(image: Image, shape: tuple[int, ...], is_mask: bool = False) -> Image:
+    return image if shape == image.shape else ResampledImage(image, shape, is_mask)
 
 
 def tell_of_resampling(images: Sequence[Image], size: VoxelSize | None) -> None:

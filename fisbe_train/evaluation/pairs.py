@@ -23,7 +23,7 @@ from fisbe_train.storage.discovery import Files, sample_name
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.label_forms import background_warning, read_labels, read_prediction
 from fisbe_train.storage.labels import read_dim_ids, spatial_shape
-from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.storage.metadata import VoxelSize, checked_voxel_size, voxel_size_warning
 
 _FLAG = "--min_size"
 
@@ -87,9 +87,12 @@ class ArrayPair:
         """Likewise, for a sample whose labels may be a tracing."""
         axes = reading.axes
         if not reading.tracing_of(truth):
-            return cls.open(
-                truth.labels, prediction, reading.labels_key, prediction_key, ndim, axes
-            )
+            keys = (reading.labels_key, prediction_key)
+            pair = cls.open(truth.labels, prediction, *keys, ndim, axes)
+            size, array = checked_voxel_size(reading.voxel_size), pair.truth
+            if size and (doubt := voxel_size_warning(array.source, size, pair.voxel_size)):
+                return replace(pair, truth=replace(array, warnings=(*array.warnings, doubt)))
+            return pair
         sample = reading.sample(Entry(sample_name(truth.image), truth, False, None))
         image, predicted = sample.image, _open_prediction(prediction, prediction_key, axes)
         grid = np.broadcast_to(np.uint8(0), (1, *image.shape))

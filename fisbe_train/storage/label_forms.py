@@ -22,6 +22,9 @@ _LEAST_JOINED = 0.25  # of a neuron's voxels have its next one along x
 _MOST_COLORS = 2**16
 _BRIGHT = 128  # numbered layers stay below this, and a palette passes it
 _MOST_OVERLAP = 0.25  # of the labeled voxels, where masks are shown in red, green and blue
+_LEAST_PAINTED = 0.1  # of them. In layers, specks can coincide by chance
+_BITS = 16  # of each part of a color
+_NO_COLOR = 2**64 - 2  # for values that do not fit
 _FEW_VOXELS = 8  # most colors of a blended picture have no more
 
 
@@ -95,13 +98,15 @@ def _without_background(array: Array, warnings: list[str]) -> Array:
 def _without_colors(array: Array, ndim: int, warnings: list[str]) -> Array:
     """One layer with a number for each color, if the layers are red, green, blue and alpha."""
     is_possible = len(array.shape) == ndim + 1 and array.shape[0] in (3, 4)
-    if not is_possible or array.dtype != np.uint8 or array.is_fisbe:
+    if not is_possible or array.dtype.kind not in "ui" or array.is_fisbe:
         return array
-    packed = _Mapped(array, (1, *array.shape[1:]), np.dtype(np.uint32), _pack)
+    packed = _Mapped(array, (1, *array.shape[1:]), np.dtype(np.uint64), _pack)
     colors = replace(array, data=packed)
     counts: Counter[int] = Counter()
     for found in thread_map(lambda box: _counted(colors.read(box)), colors.blocks()):
         counts.update(found)
+    if _NO_COLOR in counts:
+        return array
     background = counts.most_common(1)[0][0] if 0 not in counts else 0
     if background and counts[background] < _BACKGROUND_SHARE * counts.total():
         background = 0
@@ -113,7 +118,7 @@ def _without_colors(array: Array, ndim: int, warnings: list[str]) -> Array:
             f"{array.source} has {len(counts):,} colors, most in a few voxels, as a picture that "
             "was smoothed or laid over its image. Export the labels as numbers."
         )
-    palette = np.array(sorted(counts), np.uint32)
+    palette = np.array(sorted(counts), np.uint64)
 
     def numbered(block: np.ndarray) -> np.ndarray:
         return ((np.searchsorted(palette, block) + 1) * (block != background)).astype(np.uint32)
@@ -125,11 +130,12 @@ def _are_colors(array: Array, counts: Counter[int], background: int, warnings: l
     """In layers, a neuron is somewhere by itself. The parts of a mixed color are not."""
     parts = {color: _parts(color) for color in counts}
     mixed = [color for color in counts if len(parts[color]) > 1]
-    is_bright = any(max(color.to_bytes(4)) >= _BRIGHT for color in counts)
+    is_bright = any(max(_values(color)) >= _BRIGHT for color in counts)
     if background or not mixed:
         return bool(background and counts)
     is_rgb = array.attrs.get("is_rgb")
-    if any(not counts.keys() & parts[color] for color in mixed) and (is_bright or is_rgb):
+    painted = sum(counts[color] for color in mixed if not counts.keys() & parts[color])
+    if painted and (is_rgb or (is_bright and painted > _LEAST_PAINTED * counts.total())):
         return True
     if not (is_rgb and is_bright):
         return False
@@ -144,14 +150,21 @@ def _are_colors(array: Array, counts: Counter[int], background: int, warnings: l
 
 
 def _pack(layers: np.ndarray) -> np.ndarray:
-    packed = np.zeros((1, *layers.shape[1:]), np.uint32)
+    packed = np.zeros((1, *layers.shape[1:]), np.uint64)
+    if layers.min() < 0 or int(layers.max()) >= 2**_BITS:
+        return packed + np.uint64(_NO_COLOR)
     for at, layer in enumerate(layers):
-        packed[0] |= layer.astype(np.uint32) << 8 * at
+        packed[0] |= layer.astype(np.uint64) << _BITS * at
     return packed
 
 
+def _values(color: int) -> list[int]:
+    return [(color >> _BITS * at) % 2**_BITS for at in range(4)]
+
+
 def _parts(color: int) -> list[int]:
-    return [part for shift in (0, 8, 16, 24) if (part := color & 255 << shift)]
+    """The colors of one layer each that it is mixed from."""
+    return [value << _BITS * at for at, value in enumerate(_values(color)) if value]
 
 
 def _counted(block: np.ndarray) -> dict:

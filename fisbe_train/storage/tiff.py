@@ -109,7 +109,8 @@ class _Stack:
         self._numbers = np.arange(prod(self.shape[: self._leading]))
         self._lock = threading.Lock()
         self._mapped = None
-        if len(group) == 1 and not first.is_multifile and first.dataoffset is not None:
+        is_here = not first.is_multifile and first.keyframe.parent is file
+        if len(group) == 1 and is_here and first.dataoffset is not None:
             stored = np.dtype(file.byteorder + first.dtype.char)
             self._mapped = np.memmap(path, stored, "r", first.dataoffset, self.shape)
         self.chunks = page if self._mapped is None else None

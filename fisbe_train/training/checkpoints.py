@@ -31,13 +31,8 @@ class KeepConfig(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint
     ) -> None:
-        size = getattr(pl_module, "trained_voxel_size", None)
-        checkpoint[KEY] = {
-            "format_version": CHECKPOINT_FORMAT,
-            "version": __version__,
-            "config": self.config,
-            "voxel_size": size and list(map(float, size)),
-        }
+        checkpoint[KEY] = {"version": __version__, "config": self.config}
+        store_voxel_size(checkpoint, getattr(pl_module, "trained_voxel_size", None))
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -84,6 +79,11 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
 def config_of(checkpoint: Checkpoint) -> dict[str, Any]:
     """The settings of the run that wrote it."""
     return checkpoint[KEY]["config"]
+
+
+def store_voxel_size(checkpoint: Checkpoint, size: VoxelSize | None) -> None:
+    listed = size and list(map(float, size))
+    checkpoint[KEY].update(format_version=CHECKPOINT_FORMAT, voxel_size=listed)
 
 
 def voxel_size_of(checkpoint: Checkpoint) -> VoxelSize | None:

@@ -14,7 +14,7 @@ from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.checks import quick_warning, warn_of
 from fisbe_train.data.normalization import Normalization, Volume
-from fisbe_train.data.resampling import resampled, shape_at, tell_of_resampling
+from fisbe_train.data.resampling import model_volume, shape_at, tell_of_resampling
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.resampling import resample_instances
@@ -161,7 +161,7 @@ class Segmenter(LightningModule, ABC):
 
     def volume_of(self, image: Image) -> Volume:
         """The image as `infer` gets it: normalized, and at the model's voxel size."""
-        return resampled(self.normalization(image), self.trained_voxel_size)
+        return model_volume(image, self.normalization, self.trained_voxel_size)
 
     def optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), self.learning_rate)

@@ -109,6 +109,7 @@ def tune_experiment(experiment: Experiment) -> Tuning:
     checkpoints.config_of(experiment.checkpoint).update(
         model=experiment.settings["model"], validation=experiment.settings["validation"]
     )
+    checkpoints.store_voxel_size(experiment.checkpoint, model.trained_voxel_size)
     checkpoints.write_checkpoint(result.checkpoint, experiment.checkpoint)
     return result
 

@@ -105,6 +105,13 @@ def test_a_checkpoint_has_its_voxel_size_and_an_old_one_has_none(trained, flies,
     assert resumed.model.trained_voxel_size is None
 
 
+def test_tune_scores_on_the_images_own_grid_and_keeps_the_size(trained, flies, tmp_path):
+    settings = {"resample_to": [1, 0.6, 0.6], "model.min_size": 20}
+    tuned = fisbe_train.tune(trained, root=flies, out=tmp_path, overrides=settings)
+    assert tuned.best.scores["S"] > 0.8
+    assert fisbe_train.load_model(tuned.checkpoint).trained_voxel_size == (1, 0.6, 0.6)
+
+
 def test_training_crops_are_the_same_at_another_voxel_size(trained, tmp_path):
     raw, masks, _ = traced_neurons(0)
     crops = []
@@ -114,7 +121,7 @@ def test_training_crops_are_the_same_at_another_voxel_size(trained, tmp_path):
             fiji(tmp_path / name / split / f"{split}_labels.tif", *change(numbered(masks)))
         data = fisbe_train.FisbeData(tmp_path / name, crop_size=40)
         model = fisbe_train.load_model(trained)
-        model.normalization = fisbe_train.Normalization(500)
+        model.normalization = fisbe_train.Normalization("auto", background=True)
         data.prepare("fit", model)
         crops.append(data.crops(0)[0])
     assert crops[0].labels.any()

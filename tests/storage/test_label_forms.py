@@ -34,7 +34,15 @@ def read(values, **attrs):
 )
 def test_each_color_is_a_neuron(palette):
     painted = np.moveaxis(np.array(palette, np.uint8)[LABELS], -1, 0)
-    assert read(painted, is_rgb=True)[0] == as_sets(instances(MASKS))
+    for values in (painted, painted * np.uint16(257), painted.astype(np.int64)):
+        assert read(values, is_rgb=True)[0] == as_sets(instances(MASKS))
+
+
+def test_colors_need_no_mark_and_specks_that_coincide_make_none():
+    assert read(np.moveaxis(np.array([BLACK, *MIXED])[LABELS], -1, 0))[0] == read(LABELS)[0]
+    layers = numbered(OVERLAPPING)
+    layers[:, 0, 0, 0] = (200, 201, 0)
+    assert len(read(layers)[0]) == len(read(layers * np.int64(2**20))[0]) == 5
 
 
 @pytest.mark.parametrize("seed", range(5))
