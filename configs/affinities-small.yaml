@@ -1,4 +1,4 @@
-# Affinities for electron microscopy, in under 10 minutes on two cores.
+# Affinities for electron microscopy, with no GPU.
 extends: affinities.yaml
 model:
   init_args:

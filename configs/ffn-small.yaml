@@ -1,4 +1,4 @@
-# A small flood-filling network that trains in under 10 minutes on two cores.
+# A small flood-filling network that needs no GPU.
 model:
   class_path: fisbe_train.models.ffn.FloodFilling
   init_args:

@@ -1,4 +1,4 @@
-# A small linker that trains in under 10 minutes on two cores.
+# A small linker that needs no GPU.
 model:
   class_path: fisbe_train.models.linker.Linker
   init_args:

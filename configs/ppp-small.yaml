@@ -1,4 +1,4 @@
-# A small PatchPerPix that trains in under 10 minutes on two cores.
+# A small PatchPerPix that needs no GPU.
 model:
   class_path: fisbe_train.models.ppp.PatchPerPix
   init_args:
