@@ -15,6 +15,8 @@ from fisbe_train.data.index import load_index
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.scoring import Evaluation, pooled_scores
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))  # for `oracles`
+
 
 @dataclass(frozen=True)
 class Cost:
