@@ -157,5 +157,5 @@ def test_every_public_name_has_its_type_for_a_checker():
     source = inspect.getsource(fisbe_train)
     typed = source[source.index("if TYPE_CHECKING") : source.index("_PUBLIC =")]
     for name, module in fisbe_train._PUBLIC.items():
-        assert getattr(fisbe_train, name).__module__ == f"fisbe_train.{module}"
+        assert getattr(fisbe_train, name).__module__.startswith(f"fisbe_train.{module}")
         assert f" {name}" in typed

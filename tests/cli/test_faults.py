@@ -42,6 +42,7 @@ def files(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_kill_within_a_checkpoints_write_costs_one_interval(root, tmp_path):
     fit = ["fit", *TINY, "--data.root", root, "--out", tmp_path, "--resume"]
     fit += ["--trainer.max_steps", 7, "--last_checkpoint.every_n_steps", 2]

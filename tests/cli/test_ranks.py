@@ -67,6 +67,7 @@ def crops(tmp_path, rank):
     return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
 
 
+@pytest.mark.slow
 def test_training_with_three_volumes_a_sigterm_and_a_resume(run, root, tmp_path):
     data, out = shutil.copytree(root, tmp_path / "data"), tmp_path / "run"
     shutil.move(next(data.glob("partly/test/*")), data / "partly/val")
@@ -123,7 +124,7 @@ def test_other_models_train_on_two_ranks_and_stop_within_a_validation(model, roo
     assert read_checkpoint(tmp_path / "run/checkpoints/best.ckpt")["global_step"] == 4
 
 
-@pytest.mark.parametrize("volumes", [1, 3])
+@pytest.mark.parametrize("volumes", [pytest.param(1, marks=pytest.mark.slow), 3])
 def test_two_ranks_give_exactly_the_results_of_one(volumes, run, root, tmp_path):
     for sample in sorted(root.glob("*/*/*.zarr"))[1 : 1 + volumes]:
         shutil.copytree(sample, tmp_path / "data" / sample.parts[-3] / "val" / sample.name)

@@ -115,7 +115,7 @@ def test_the_index_is_built_once_outside_the_data_and_again_when_labels_change(
     root, cache = painted(tmp_path / "data", blobs(0, 3)), tmp_path / "cache"
     monkeypatch.setenv("FISBE_CACHE", str(cache))
     builds, build = [], index_module._build
-    monkeypatch.setattr(index_module, "_build", lambda sample: builds.append(1) or build(sample))
+    monkeypatch.setattr(index_module, "_build", lambda *args: builds.append(1) or build(*args))
     (sample,), before = find_samples(root, "train"), sorted(root.rglob("*"))
     load_index(sample)
     assert np.array_equal(masks_of(load_index(sample).neurons), blobs(0, 3))

@@ -87,6 +87,7 @@ def scheduler():
         yield cluster.scheduler_address
 
 
+@pytest.mark.slow
 def test_a_scheduler_shares_volumes_also_when_a_worker_is_killed(
     predict, alone, mortal, root, tmp_path, monkeypatch
 ):
