@@ -64,7 +64,7 @@ def tiny(tmp_path_factory):
 def command(*args):
     """The exit status, and the dtypes in which convolutions ran on the device."""
     pretend_gpu.convolutions.clear()
-    with mock.patch.object(coarse_mask, "_LEAST_STEPS", 0):  # so that the coarse mask runs too
+    with mock.patch.multiple(coarse_mask, _LEAST_STEPS=0, _MOST_OCCUPIED=2):  # so that blocks run
         return main(list(args)), set(pretend_gpu.convolutions)
 
 

@@ -22,7 +22,7 @@ from fisbe_train.inference.tiling import Tile, Tiling, chunk_cache, run_tiled
 from fisbe_train.storage.images import ChunkCache
 from fisbe_train.training.segmenter import Segmenter
 
-from .coarse_mask import CELL, CoarseMask
+from .coarse_mask import CoarseMask
 from .foreground_loss import segmentation_loss
 from .intensity import log_transform
 from .unet import UNet, center
@@ -185,7 +185,7 @@ class SparseSegmenter(Segmenter):
         cache = chunk_cache()
         for _ in range(_MOST_PASSES):
             first = len(found)
-            if self._runs_on_blocks:
+            if occupancy and self._runs_on_blocks:  # with nothing to skip, tiles are faster
                 self._find_in_blocks(volume, occupancy, found, cache)
             else:
                 self._find_in_tiles(volume, occupancy, found)
@@ -213,13 +213,11 @@ class SparseSegmenter(Segmenter):
         return BlockUNet(cast(UNet, self.backbone))
 
     def _find_in_blocks(
-        self, volume: Volume, occupancy: Occupancy | None, found: Foreground, cache: ChunkCache
+        self, volume: Volume, occupancy: Occupancy, found: Foreground, cache: ChunkCache
     ) -> None:
-        everywhere = np.broadcast_to(True, [-(-side // CELL) for side in volume.shape])
         transform = partial(log_transform, gain=self.log_gain)
         work = BlockPass(self, self._block_network, transform, self._describe_block, volume, cache)
-        blocks = occupancy.cells if occupancy else everywhere
-        for voxels, *values in work.over(blocks, self.tiling.step.tolist()):
+        for voxels, *values in work.over(occupancy.cells, self.tiling.step.tolist()):
             found.add_voxels(voxels, *values)
 
     def _describe_block(self, rows: torch.Tensor, colors: torch.Tensor) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ import torch
 from fisbe_train import Image, Normalization
 from fisbe_train.inference import regions
 from fisbe_train.inference.blocks import keys_of, places_of
+from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.regions import BlockPass
 from fisbe_train.models.common import UNet
 from fisbe_train.models.common.sparse import SparseSegmenter
@@ -88,6 +89,8 @@ def test_a_model_finds_the_same_in_blocks_as_in_tiles(kind, volume, monkeypatch)
         backbone = trained_unet(**NETWORKS["small"])
     model = kind(backbone=backbone, tile_size=32, log_gain=50, foreground_threshold=0).eval()
     assert model._runs_on_blocks
+    cells = np.random.default_rng(0).random((6, 8, 5)) < 0.05  # it goes on from these
+    monkeypatch.setattr(model.screen, "occupancy", lambda *_: Occupancy(cells, 4))
     in_blocks = model.find(volume)
     monkeypatch.setattr(SparseSegmenter, "_runs_on_blocks", False)
     in_tiles = model.find(volume)
