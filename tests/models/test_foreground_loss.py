@@ -9,7 +9,7 @@ LOSSES = {
     "sigmoid": losses.DiceLoss(sigmoid=True),
     "softmax": losses.DiceCELoss(softmax=True, to_onehot_y=True),
     "focal": losses.FocalLoss(),
-    "cldice": losses.SoftclDiceLoss(smooth_nr=1e-3, smooth_dr=1e-3),
+    "cldice": losses.SoftclDiceLoss(),
 }
 
 
