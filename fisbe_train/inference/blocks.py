@@ -14,11 +14,11 @@ from math import gcd
 import numpy as np
 import torch
 
+from fisbe_train.geometry.shapes import Shape
+
 SIDE = 4  # voxels. Larger blocks convolve a tenth faster, and hold far more that is not needed
 _BITS = 20
 _SHIFTS = (2 * _BITS, _BITS, 0)
-
-Triple = tuple[int, int, int]
 
 
 def keys_of(places: np.ndarray) -> np.ndarray:
@@ -51,11 +51,11 @@ class Reach:
     def before_convolution(self, kernel: int) -> "Reach":
         return Reach(self.start, self.stop + kernel - 1)
 
-    def before_pooling(self, factor: Triple) -> "Reach":
+    def before_pooling(self, factor: Shape) -> "Reach":
         column = np.array(factor)[:, None]
         return Reach(self.start * column, self.stop * column)
 
-    def before_upsampling(self, factor: Triple) -> "Reach":
+    def before_upsampling(self, factor: Shape) -> "Reach":
         column = np.array(factor)[:, None]
         return Reach(self.start // column, -(-self.stop // column))
 
@@ -100,7 +100,7 @@ class Blocks:
         assert values is not None
         return cls(keys, values)
 
-    def parts(self, keys: np.ndarray, batch: int, factor: Triple) -> Iterator[torch.Tensor]:
+    def parts(self, keys: np.ndarray, batch: int, factor: Shape) -> Iterator[torch.Tensor]:
         """For each block of a layer that is `factor` times finer, the voxels that it lies in.
 
         Yields:
@@ -115,7 +115,7 @@ class Blocks:
             yield values[block, z, :, y, :, x].movedim(-1, 1)
 
     def windows(
-        self, keys: np.ndarray, batch: int, span: Triple, offset: Triple, step: Triple = (1, 1, 1)
+        self, keys: np.ndarray, batch: int, span: Shape, offset: Shape, step: Shape = (1, 1, 1)
     ) -> Iterator[torch.Tensor]:
         """For each of `keys`, the voxels from `offset` past its corner on, in batches.
 
@@ -143,7 +143,7 @@ class Blocks:
 
 
 @lru_cache
-def _pattern(span: Triple, offset: Triple) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+def _pattern(span: Shape, offset: Shape) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
     """A window as runs of voxels along x, none of which leaves its block.
 
     Returns:

@@ -96,8 +96,3 @@ class ForegroundLimit:
             raise TooMuchForeground(
                 f"More than {self.voxels:,} voxels are foreground. {self.reason}"
             )
-
-
-def foreground_limit(shape: tuple[int, ...], most: int | None) -> int:
-    """`most`, or else what memory allows, or in a training's validation what is plausible."""
-    return ForegroundLimit.of(shape, most).voxels

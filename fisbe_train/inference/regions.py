@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from fisbe_train.inference.blocks import SIDE, Blocks, Reach, Triple, keys_of, places_of
+from fisbe_train.geometry.shapes import Shape
+from fisbe_train.inference.blocks import SIDE, Blocks, Reach, keys_of, places_of
 from fisbe_train.inference.tiling import Readable
 from fisbe_train.inference.workers import TileWork, map_tiles
 from fisbe_train.storage.images import ChunkCache
@@ -23,7 +24,7 @@ _BLOCK_VOXELS = np.indices((SIDE,) * 3).reshape(3, -1).T
 class BlockNetwork(Protocol):
     """See `BlockUNet`."""
 
-    margin: Triple
+    margin: Shape
 
     def reaches(self, wanted: np.ndarray) -> list[Reach]: ...
 

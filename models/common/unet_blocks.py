@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from fisbe_train.inference.blocks import SIDE, Blocks, Reach, Triple
+from fisbe_train.geometry.shapes import Shape
+from fisbe_train.inference.blocks import SIDE, Blocks, Reach
 
 from .unet import UNet
 
@@ -37,7 +38,7 @@ class BlockUNet:
     def __init__(self, unet: UNet) -> None:
         self.unet = unet
         trim = np.full(3, _KERNEL - 1)  # of a level's two convolutions, at each end
-        self._skip_offsets: list[Triple] = []  # from the finest level to the coarsest
+        self._skip_offsets: list[Shape] = []  # from the finest level to the coarsest
         for factor in reversed(unet.factors):
             z, y, x = (trim * factor).tolist()
             self._skip_offsets.insert(0, (z, y, x))
@@ -122,7 +123,7 @@ def _padded(batch: torch.Tensor) -> torch.Tensor:
 
 
 def _convolved(
-    convolution: Any, keys: np.ndarray, *sources: tuple[Blocks, Triple]
+    convolution: Any, keys: np.ndarray, *sources: tuple[Blocks, Shape]
 ) -> Iterator[torch.Tensor]:
     """Convolve the `sources`, each from its offset on, as if their channels were concatenated."""
     weight, bias = convolution.folded()
@@ -139,7 +140,7 @@ def _convolved(
         yield result[: len(first)].relu_()
 
 
-def _pooled(source: Blocks, keys: np.ndarray, factor: Triple) -> Blocks:
+def _pooled(source: Blocks, keys: np.ndarray, factor: Shape) -> Blocks:
     z, y, x = (SIDE * each for each in factor)
 
     def pool(window: torch.Tensor) -> torch.Tensor:
@@ -151,7 +152,7 @@ def _pooled(source: Blocks, keys: np.ndarray, factor: Triple) -> Blocks:
     return Blocks.collect(keys, map(pool, windows))
 
 
-def _upsampled(source: Blocks, keys: np.ndarray, grow: Any, factor: Triple) -> Blocks:
+def _upsampled(source: Blocks, keys: np.ndarray, grow: Any, factor: Shape) -> Blocks:
     """A transposed convolution whose stride is its size is one matrix product."""
     weight = grow.weight.permute(2, 3, 4, 1, 0).flatten(0, 3)
     bias = grow.bias.repeat(prod(factor))

@@ -6,7 +6,7 @@ from fisbe_train.data.catalog import find_samples
 from fisbe_train.data.index import load_index
 from fisbe_train.errors import TooMuchForeground
 from fisbe_train.inference import budget, memory
-from fisbe_train.inference.budget import ForegroundLimit, foreground_limit, giving_up_early
+from fisbe_train.inference.budget import ForegroundLimit, giving_up_early
 from fisbe_train.metrics.monitor import Monitor
 from fisbe_train.training.evaluator import Evaluator
 from fisbe_train.training.tuner import Tuner
@@ -57,16 +57,16 @@ def test_a_slurm_job_and_its_processes_share_the_memory_that_it_asked_for(write,
 
 def test_only_a_training_gives_up_on_what_fits_in_memory(write):
     with giving_up_early():
-        limits = [foreground_limit((side,) * 3, None) for side in (50, 200, 1000)]
+        limits = [ForegroundLimit.of((side,) * 3, None).voxels for side in (50, 200, 1000)]
         assert limits == [250_000, 800_000, 4_000_000]
-        assert foreground_limit((50,) * 3, 10**7) == 10**7
+        assert ForegroundLimit.of((50,) * 3, 10**7).voxels == 10**7
         with pytest.raises(TooMuchForeground, match="training's validation"):
             ForegroundLimit.of((128,) * 3, None).check(10**6)
     limit = ForegroundLimit.of((1000,) * 3, None, bytes_per_voxel=1024)
     assert limit.voxels == 2**26
     with pytest.raises(TooMuchForeground, match="GB of memory"):
         limit.check(2**26 + 1)
-    assert foreground_limit((1000,) * 3, 10) == 10
+    assert ForegroundLimit.of((1000,) * 3, 10).voxels == 10
 
 
 class Crowded(Segmenter):
