@@ -17,5 +17,5 @@ model:
       init_args: {include_background: false, batch: true}
     foreground_loss_weight: 0.1
 trainer:
-  max_steps: 1000
-  val_check_interval: 1000
+  max_steps: 1700
+  val_check_interval: 1700

@@ -1,17 +1,18 @@
 # A small linker that needs no GPU.
 model:
-  class_path: fisbe_train.models.linker.Linker
+  class_path: fisbe_train.models.linker.GraphLinker
   init_args:
     backbone:
       class_path: fisbe_train.models.common.UNet
-      init_args: {width: 16, growth: 2, depth: 1, batch_norm: true, pad_in_training: true}
-    normalization: {clip: auto, background: true, mirror: true}
+      init_args: {width: 16, growth: 2, depth: 1, batch_norm: true, pad_in_training: true, skip: add}
+    normalization: {clip: auto, background: true, mirror: true, haze: true}
     freeze_norm: 0.5
     log_gain: 100
     learning_rate: 5.0e-3
     schedule: decay
-    tile_size: 80
+    tile_size: 112
     foreground_threshold: 0.4
+    graph_share: 0.4
 data:
   crop_size: 24
   batch_size: 4
@@ -29,7 +30,7 @@ data:
     - class_path: PermuteChannels
       init_args: {p: 1}
     - class_path: Intensity
-      init_args: {scale: [0.6, 1.5], shift: 0, clip: true}
+      init_args: {scale: [0.6, 1.5], shift: 0}
 trainer:
-  max_steps: 3000
-  val_check_interval: 1500
+  max_steps: 5000
+  val_check_interval: 2500

@@ -9,6 +9,8 @@ model:
     embedded_voxels: 2048
     linked_voxels: 20000
     tile_size: 168
+    graph_share: 0.15
+    window_size: 320
 data:
   crop_size: 64
   batch_size: 8
@@ -30,8 +32,18 @@ data:
       init_args: {p: 1}
     - class_path: Hue
       init_args: {p: 0.3, turn: 0.5}
+    - class_path: Gaps
+    - class_path: ColorDrift
+    - class_path: Blur
+    - class_path: Halo
+    - class_path: Speckle
+    - class_path: BleedThrough
+    - class_path: GlowingTissue
+    - class_path: DepthFading
+    - class_path: Saturation
+    - class_path: BlackLevel
     - class_path: Intensity
-      init_args: {scale: [0.6, 1.5], shift: 0, clip: true}
+      init_args: {scale: [0.6, 1.5], shift: 0}
 trainer:
-  max_steps: 100000
+  max_steps: 120000
   val_check_interval: 10000

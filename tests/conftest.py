@@ -8,6 +8,7 @@ from hypothesis import settings
 from fisbe_train.cli import main
 
 from helpers import TINY, cells, save
+from toy_volumes import write_set
 
 settings.register_profile("quick", deadline=None, derandomize=True, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -51,10 +52,7 @@ def real(shared, tmp_path_factory):
 @pytest.fixture(scope="session")
 def root(tmp_path_factory):
     """A small simulated data set: one sample in each subset and split. Do not change it."""
-    folder = tmp_path_factory.mktemp("data")
-    sizes = ["--size", 32, 36, 40, "--neurons", 3, "--train", 1, "--val", 1, "--test", 1]
-    assert main(["simulate", "--out", folder, *sizes]) == 0
-    return folder
+    return write_set(tmp_path_factory.mktemp("data"), (32, 36, 40), 3)
 
 
 @pytest.fixture(scope="session")

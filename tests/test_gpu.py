@@ -13,9 +13,11 @@ from torch.nn import functional
 
 from fisbe_train.cli import main
 from fisbe_train.models.common import coarse_mask
+from fisbe_train.models.linker import graph_model
 from fisbe_train.models.ppp import PatchPerPix
 
 from helpers import logged
+from toy_volumes import write_set
 
 
 def unet(name="backbone", growth=1):
@@ -35,7 +37,7 @@ MODELS = {
         "--model.overlap_threshold=1",
     ],
     "ppp-small.yaml": [*SPARSE, "--data.crop_size=12", "--model.patch_size=3"],
-    "linker-small.yaml": [*SPARSE, "--data.crop_size=12"],
+    "linker-small.yaml": [*SPARSE, "--data.crop_size=12", "--model.neurite_threshold=0"],
     "ffn-small.yaml": ["--model.width=4", "--model.depth=1"],
     "clustering-small.yaml": [],
     "mtlsd-fisbe-small.yaml": [*EM, "--model.long_range=[3]", "--model.foreground_threshold=0.1"],
@@ -55,16 +57,16 @@ def on_gpu():
 
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tiny")
-    sizes = ["--size", 16, 18, 20, "--neurons", 2, "--train", 1, "--val", 1, "--test", 1]
-    assert main(["simulate", "--out", folder, *sizes]) == 0
-    return folder
+    return write_set(tmp_path_factory.mktemp("tiny"), (16, 18, 20), 2)
 
 
 def command(*args):
     """The exit status, and the dtypes in which convolutions ran on the device."""
     pretend_gpu.convolutions.clear()
-    with mock.patch.multiple(coarse_mask, _LEAST_STEPS=0, _MOST_OCCUPIED=2):  # so that blocks run
+    with (
+        mock.patch.multiple(coarse_mask, _LEAST_STEPS=0, _MOST_OCCUPIED=2),  # so that blocks run
+        mock.patch.multiple(graph_model, _LEAST_STEPS=0),
+    ):
         return main(list(args)), set(pretend_gpu.convolutions)
 
 

@@ -16,6 +16,7 @@ COMMANDS = {
     "validate": "score a checkpoint on the validation split",
     "test": "score a checkpoint on the test split",
     "predict": "segment images with a checkpoint",
+    "view": "look at an image and its neurons in napari, and correct them",
     "tune": "choose a checkpoint's assembly settings on the validation split",
     "sweep": "fit, tune and test several seeds, and make the table with mean ± std",
     "evaluate": "score predictions against ground truth",

@@ -8,6 +8,7 @@ from fisbe_train.cli.arguments import Parser
 from fisbe_train.data.splits import SPLITS
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.simulation.practice import write_practice_set
+from fisbe_train.simulation.volumes import Simulator
 
 
 def main(args: Sequence[str]) -> None:
@@ -16,6 +17,9 @@ def main(args: Sequence[str]) -> None:
     add("--out", required=True, help="a new or empty folder")
     add("--size", type=int, nargs="+", default=[80], help="a volume's side, or Z Y X (80)")
     add("--neurons", type=int, default=4, help="the neurons in a volume (4)")
+    add("--channels", type=int, nargs="+", default=[3], help="each volume has one of these (3)")
+    add("--bits", type=int, nargs="+", default=[12], help="likewise (12)")
+    add("--swc", help="render the tracings in this file or folder, in µm")
     for split, count in zip(SPLITS, (4, 1, 2)):
         add(f"--{split}", type=int, default=count, help=f"{split} samples in each subset ({count})")
     add("--seed", type=int, default=0, help="the same seed gives the same volumes (0)")
@@ -26,12 +30,14 @@ def main(args: Sequence[str]) -> None:
     z, y, x = options.size * (3 // len(options.size))
     check_range("--size", min(z, y, x), 16)
     check_range("The number of voxels for --size", z * y * x, 0, 2**29)
-    check_range("--neurons", options.neurons, 2, 255)
+    check_range("--neurons", options.neurons, 0, 255)
     for name in (*SPLITS, "seed"):
         check_range(f"--{name}", getattr(options, name), 0)
     out = Path(options.out).expanduser()
     counts = {split: getattr(options, split) for split in SPLITS}
     if not any(counts.values()):
         raise InputError("--train, --val and --test are all 0. Ask for at least one sample.")
-    count = write_practice_set(out, (z, y, x), options.neurons, counts, options.seed)
+    neurons = (options.neurons, options.neurons)
+    simulator = Simulator((z, y, x), neurons, options.channels, options.bits, tracings=options.swc)
+    count = write_practice_set(out, simulator, counts, options.seed)
     console.say(f"Simulated {count} samples of {z}×{y}×{x}. Use --data.root {out}")

@@ -91,6 +91,8 @@ class Experiment:
             raise InputError(
                 "--ckpt_path goes on with a training, and --init starts a new one. Give just one."
             )
+        if ckpt_path and checkpoints.is_pretrained(ckpt_path):
+            raise InputError("The shipped model's training is over. Give --init pretrained.")
         if any(layer.args[0] == "--resume" or layer.settings.get("resume") for layer in user):
             if not (out := last_value(user, "out")):
                 raise InputError("--resume goes on with the run in --out. Give that folder.")
@@ -111,7 +113,8 @@ class Experiment:
     def _require_model(self) -> None:
         if self.stage != "fit" and not self.ckpt_path:
             raise InputError(
-                f"{self.stage} needs a model. Give --ckpt_path RUN/checkpoints/best.ckpt."
+                f"{self.stage} needs a model. Give --ckpt_path pretrained for the one that ships "
+                "with fisbe-train, or --ckpt_path RUN/checkpoints/best.ckpt for your own."
             )
         if not any("model" in layer.args[0] or "model" in layer.settings for layer in self._layers):
             raise InputError("fit needs a model. Give a config, such as --config ppp.yaml.")
@@ -162,7 +165,8 @@ class Experiment:
         arguments = self.config.model.get("init_args", {})
         if "channels" not in arguments:
             return
-        if "model.channels" not in given:
+        takes_any = any(key.endswith(".rgb") and value for key, value in arguments.items())
+        if "model.channels" not in given and not takes_any:
             arguments.channels = self._channels_of_data() or arguments.channels
         typed = " ".join(arg for layer in self._layers for arg in layer.args)
         if "in_channels" not in typed:
@@ -173,6 +177,8 @@ class Experiment:
         data = self.config.data
         if data.channels or self.stage != "fit":
             return len(data.channels or [])
+        if data.simulation:
+            return max(data.simulation.get("init_args", {}).get("channels") or [0])
         keys = ("root", "split_file", "axes", "input_key")
         return FisbeData(**{key: data[key] for key in keys}).training_channels()
 

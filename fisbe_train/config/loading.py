@@ -15,7 +15,7 @@ def load_model(path: str | Path, allow: Iterable[str] = ()) -> Segmenter:
     """The model in a checkpoint, on the CPU, ready to `segment`.
 
     Args:
-        path: The checkpoint.
+        path: The checkpoint, or `pretrained` for the one that ships with the package.
         allow: The modules, besides ours and those in $FISBE_ALLOW, whose classes it may name.
     """
     checkpoint = read_checkpoint(path)

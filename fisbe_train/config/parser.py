@@ -5,6 +5,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from fisbe_train.data.module import FisbeData
 from fisbe_train.export.formats import FORMATS
+from fisbe_train.simulation import augmentations, volumes  # noqa: F401 - for short names in configs
 from fisbe_train.training.segmenter import Segmenter
 from fisbe_train.training.wandb_account import Wandb
 
@@ -34,7 +35,7 @@ def build_parser(stage: str) -> LightningArgumentParser:
     parser.add_lightning_class_args(Segmenter, "model", subclass_mode=True)
     parser.add_lightning_class_args(FisbeData, "data")
     add("--out", type=str | None, help="The results' folder. Default: under runs/.")
-    add("--ckpt_path", type=str | None, help="The checkpoint to start from.")
+    add("--ckpt_path", type=str | None, help="A checkpoint, or `pretrained`.")
     add("--allow", nargs="+", help="Modules of your own that configs and checkpoints may name.")
     if stage == "fit":
         add("--resume", action="store_true", help="Go on with the run in --out.")

@@ -27,7 +27,7 @@ def for_new_run(config: Settings) -> Settings:
     """The recipe, without what belongs to its data, its machine or its W&B run."""
     return {
         "model": _without_channels(config["model"]),
-        "data": _without(config["data"], "root", *SHORT_FLAGS),
+        "data": _without(config["data"], "root", "simulation", *SHORT_FLAGS),
         "trainer": _without(config["trainer"], *_OF_THE_MACHINE),
         "validation": config["validation"],
         "best_checkpoint": config["best_checkpoint"],

@@ -14,7 +14,8 @@ _TRUSTED = ["fisbe_train", "torch", "lightning", "monai"]
 # The parts of those that load or run other code, or touch files, as their arguments say.
 _DENIED = [
     *(f"fisbe_train.{name}" for name in ("cli", "workflows", "config", "training")),
-    *(f"fisbe_train.{name}" for name in ("storage", "checkpoints", "download", "simulation")),
+    *(f"fisbe_train.{name}" for name in ("storage", "checkpoints", "download")),
+    "fisbe_train.simulation.practice",
     *(f"torch.{name}" for name in ("hub", "serialization", "package", "jit", "export", "utils")),
     *(f"monai.{name}" for name in ("bundle", "apps", "utils", "auto3dseg", "fl")),
     "lightning.pytorch.cli",

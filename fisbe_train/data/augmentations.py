@@ -163,7 +163,7 @@ class Overlay(Augmentation):
         padding = crop.image[:, ~crop.inside]
         if (padding <= np.float32(crop.black_level)).all():  # dark, so it hides no neuron
             crop.inside |= other.inside
-        _add(crop, other)
+        add_crop(crop, other)
 
 
 class DimOverlay(Augmentation):
@@ -189,6 +189,8 @@ class DimOverlay(Augmentation):
         if not labeled.any() or not background.size:
             return
         low, level, high = np.percentile(background - crop.black_level, (16, 50, 84))  # ±1 σ
+        if low < 0:  # the haze is off, so only the noise is left to go by
+            level = (high - low) / 2
         if level <= 0:  # there is nothing to fade into
             return
         owners, brightness = other.labels[0][labeled], other.image[:, labeled].max(axis=0)
@@ -198,9 +200,9 @@ class DimOverlay(Augmentation):
         light = other.image * np.float32(factor)
         # Shot noise has a variance in proportion to the light. The dimming took most of it away.
         variance_per_light = (1 - factor) * (high - low) ** 2 / (4 * level)
-        spread = np.sqrt(light * np.float32(variance_per_light))
+        spread = np.sqrt(light.clip(0) * np.float32(variance_per_light))
         other.image = light + spread * rng.standard_normal(light.shape, np.float32)
-        _add(crop, other)
+        add_crop(crop, other)
 
 
 class PermuteChannels(Augmentation):
@@ -274,11 +276,12 @@ class Intensity(Augmentation):
             np.clip(crop.image, 0, 1, out=crop.image)
 
 
-def _add(crop: Crop, other: Crop) -> None:
+def add_crop(crop: Crop, other: Crop) -> None:
     """Light is added only where its labels are known, and saturates as in the microscope."""
     known = crop.inside & other.inside
     ceiling = np.maximum(crop.image, 1 + crop.black_level)
-    crop.image = np.clip(crop.image + other.image * known, crop.black_level, ceiling)
+    floor = np.minimum(crop.image, crop.black_level)  # with the haze off, noise is below black
+    crop.image = np.clip(crop.image + other.image * known, floor, ceiling)
     other.labels *= known
     crop.partly |= other.partly
     labels = np.concatenate([crop.labels, np.zeros_like(other.labels)])

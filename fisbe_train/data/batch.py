@@ -32,7 +32,8 @@ class Batch(NamedTuple):
         """The image with 0 for no light, as in prediction. Ratios of colors need that."""
         if self.black_level is None:
             return self.image
-        return (self.image - self.black_level.view(-1, 1, 1, 1, 1)).clamp(min=0)
+        shift = self.black_level.view(-1, 1, 1, 1, 1)
+        return torch.where(shift == 0, self.image, (self.image - shift).clamp(min=0))
 
 
 def collate(crops: Sequence[Crop]) -> Batch:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fisbe_train.data.folder import DataFolder, Entry, repeat_message
 from fisbe_train.data.splits import SUBSETS
@@ -30,6 +31,9 @@ from fisbe_train.storage.images import Image
 from fisbe_train.storage.labels import spatial_shape
 from fisbe_train.storage.listing import Lister
 from fisbe_train.storage.metadata import checked_voxel_size
+
+if TYPE_CHECKING:
+    from fisbe_train.data.index import SampleIndex
 
 LABELS = replace(GROUND_TRUTH, name="labels", flag="--labels_key")
 
@@ -96,7 +100,8 @@ def _open_mask(name: str, beside: Path, image: Image, role: Role) -> Image:
 class Sample:
     """A volume to segment. Only those from a data folder are sure to have labels.
 
-    If those are to be made from a `tracing`, that is its `labels_file` too.
+    If those are to be made from a `tracing`, that is its `labels_file` too. A simulated
+    sample has no file, and holds its `index`.
     """
 
     name: str
@@ -105,6 +110,7 @@ class Sample:
     labels_file: Path | None = None
     reading: Reading = Reading()
     tracing: Path | None = None
+    index: "SampleIndex | None" = None
 
     @property
     def labels_path(self) -> Path:

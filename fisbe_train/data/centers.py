@@ -38,7 +38,7 @@ class BiasedCenters(Centers):
     def draw(self, index: SampleIndex, rng: np.random.Generator) -> np.ndarray:
         kind = rng.choice(("anywhere", "neuron", "overlap"), p=self.shares)
         shape = index.neurons.shape
-        if kind == "anywhere":
+        if kind == "anywhere" or not len(index.anchors):
             return rng.integers(shape)
         if kind == "overlap" and len(index.overlaps):
             voxel = rng.choice(index.overlaps)

@@ -1,5 +1,6 @@
 """A sample's labels as voxel lists, and the places to crop at. Built once, then cached."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +41,8 @@ class SampleIndex:
 
 def load_index(sample: Sample, shape: tuple[int, ...] | None = None) -> SampleIndex:
     """On the image's own grid, or on one of another `shape`."""
+    if sample.index is not None:
+        return sample.index
     image, reading = sample.image, sample.reading
     shape = shape or image.shape
     what = f"index {reading.labels_key} {reading.axes} {image.shape} {shape}"
@@ -71,18 +74,29 @@ def _build(sample: Sample, shape: tuple[int, ...]) -> Arrays:
             f"{sample.labels_path} has no labels: its ground truth is all 0"
             f"{' within its mask' * bool(labeled)}. Label it, or move it out of the data folder."
         )
-    anchors = Instances.from_voxels(shape, (_one_per_block(voxels, shape) for voxels in neurons))
+    index = index_of(neurons, truth.dim_ids)
     return {
         "voxels": neurons.voxels,
         "offsets": neurons.offsets,
         "ids": neurons.ids,
-        "dim_ids": truth.dim_ids,
-        "anchors": anchors.voxels,
-        "anchor_offsets": anchors.offsets,
-        "overlaps": _one_per_block(neurons.overlap_voxels(), shape),
-        "depth": np.array(np.unique(neurons.voxels, return_counts=True)[1].max()),
+        "dim_ids": index.dim_ids,
+        "anchors": index.anchors.voxels,
+        "anchor_offsets": index.anchors.offsets,
+        "overlaps": index.overlaps,
+        "depth": np.array(index.depth),
         "warnings": np.array(truth.warnings, str),
     }
+
+
+def index_of(neurons: Instances, dim_ids: Sequence[int] | np.ndarray) -> SampleIndex:
+    shape = neurons.shape
+    return SampleIndex(
+        neurons,
+        np.asarray(dim_ids, np.int64),
+        Instances.from_voxels(shape, (_one_per_block(voxels, shape) for voxels in neurons)),
+        _one_per_block(neurons.overlap_voxels(), shape),
+        int(np.unique(neurons.voxels, return_counts=True)[1].max(initial=1)),
+    )
 
 
 def _within(mask: Image, voxels: np.ndarray) -> np.ndarray:

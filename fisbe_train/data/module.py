@@ -6,6 +6,7 @@ from math import prod
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
@@ -21,6 +22,7 @@ from fisbe_train.data.holding_out import hold_out, lacks_validation, tell_of_hel
 from fisbe_train.data.index import load_index
 from fisbe_train.data.monai_transforms import MonaiTransform
 from fisbe_train.data.needs import ModelNeeds, needs_of, provide_steps
+from fisbe_train.data.normalization import RGB
 from fisbe_train.data.ranks import CropNumbers, deal, outlive_signals
 from fisbe_train.data.resampling import (
     model_volume,
@@ -28,11 +30,13 @@ from fisbe_train.data.resampling import (
     tell_of_resampling,
     typical_voxel_size,
 )
-from fisbe_train.data.sampler import CropSampler, Source
+from fisbe_train.data.sampler import CropSampler, FixedSources, Source, Sources, relabeled
 from fisbe_train.data.shared_memory import collate_for
+from fisbe_train.data.simulated import SimulatedSources, Simulation
 from fisbe_train.data.splits import SUBSETS
+from fisbe_train.data.windows import Window, draw_window
 from fisbe_train.errors import InputError, check_range
-from fisbe_train.geometry.shapes import Size, as_shape
+from fisbe_train.geometry.shapes import Shape, Size, as_shape
 from fisbe_train.parallel import usable_cores
 from fisbe_train.storage.metadata import VoxelSize, checked_voxel_size
 
@@ -69,6 +73,8 @@ class FisbeData(LightningDataModule):
             checkpoint's, or for a new model the median of the training images. With `null`, every
             image is taken as it is.
         held_out: The samples to validate on, if the folder names none. Default: a fifth of them.
+        simulation: Train on volumes that this makes, with no file. A `root`, if it is given, is
+            then only validated and tested on. Without one, that is done on simulated volumes too.
     """
 
     def __init__(
@@ -91,6 +97,7 @@ class FisbeData(LightningDataModule):
         labeled_mask: str | None = None,
         resample_to: Literal["auto"] | float | list[float] | None = "auto",
         held_out: list[str] | None = None,
+        simulation: Simulation | None = None,
     ) -> None:
         super().__init__()
         check_range("data.batch_size", batch_size, 1, 4096)
@@ -114,19 +121,18 @@ class FisbeData(LightningDataModule):
         if resample_to != "auto":
             sizes = [resample_to] if isinstance(resample_to, int | float) else resample_to
             self.resample_to = checked_voxel_size(sizes, "--resample_to")
-        self.held_out = held_out
+        self.held_out, self.simulation, self._is_root_given = held_out, simulation, bool(root)
         self._folder: DataFolder | None = None
         self.samples: dict[str, list[Sample]] = {}
         self._sources: list[Source] = []
+        self._model: ModelNeeds | None = None
         self._seed = 0
 
     def prepare(self, stage: str, model: ModelNeeds) -> None:
         """Find, check and index the samples that `stage` needs. Bad input is refused here."""
         splits = [split for split in _SPLITS_OF_STAGE[stage] if split not in self.samples]
-        for split in splits:
-            subsets = SUBSETS if self.partly_weight or split != "train" else ("completely",)
-            reading = replace(self.reading, mask=None) if split == "train" else self.reading
-            self.samples[split] = open_split(self._folder_for(split), split, reading, subsets)
+        self.samples |= {split: self._open(split) for split in splits}
+        self._model = model
         samples = [sample for split in splits for sample in self.samples[split]]
         images = [sample.image for sample in samples]
         size = self.set_voxel_size(model)
@@ -134,6 +140,8 @@ class FisbeData(LightningDataModule):
             self._check_training(model)
         for image in images:
             model.check_image(image)
+        splits = [split for split in splits if not self._is_simulated(split)]
+        images = [sample.image for split in splits for sample in self.samples[split]]
         checked = console.track(images, "Checking")
         warn_of(images, [quick_warning(image, model.normalization) for image in checked])
         tell_of_resampling(images, size)
@@ -145,6 +153,16 @@ class FisbeData(LightningDataModule):
                 index = self._sources[-1].index if split == "train" else load_index(sample)
                 warnings.append(" ".join(index.warnings))
         say_first(warnings, console.warn)
+
+    def _is_simulated(self, split: str) -> bool:
+        return self.simulation is not None and (split == "train" or not self._is_root_given)
+
+    def _open(self, split: str) -> list[Sample]:
+        if self.simulation and self._is_simulated(split):
+            return self.simulation.split(split)
+        subsets = SUBSETS if self.partly_weight or split != "train" else ("completely",)
+        reading = replace(self.reading, mask=None) if split == "train" else self.reading
+        return open_split(self._folder_for(split), split, reading, subsets)
 
     def set_voxel_size(self, model: ModelNeeds) -> VoxelSize | None:
         """Give the model that of `resample_to`, or if it is new, that of the training images."""
@@ -161,13 +179,20 @@ class FisbeData(LightningDataModule):
             model.check_image(sample.image)
             model.check_training_image(sample.image)
         for augmentation in self.augmentations:
-            augmentation.check(self.samples["train"][0].image.channels)
+            augmentation.check(self._channels)
+
+    @property
+    def _channels(self) -> int:
+        """Of a training crop."""
+        is_rgb = self._model is not None and self._model.normalization.rgb
+        return RGB if is_rgb else self.samples["train"][0].image.channels
 
     def _source(self, sample: Sample, model: ModelNeeds, size: VoxelSize | None) -> Source:
         volume, labeled = model_volume(sample.image, model.normalization, size), sample.labeled()
         labeled = labeled and on_grid(labeled, volume.shape, is_mask=True)
         index = load_index(sample, volume.shape)
-        return Source(volume, index, sample.partly, self._share(sample), labeled)
+        source = Source(volume, index, sample.partly, self._share(sample), labeled)
+        return relabeled(source, self.augmentations)
 
     def training_channels(self) -> int | None:
         """Those of the first image to train on. If it has a fault, `prepare` will say so."""
@@ -218,9 +243,20 @@ class FisbeData(LightningDataModule):
 
     def crops(self, seed: int) -> CropSampler:
         """The training crops. `prepare` must have run for `fit`."""
-        cache = self.cache_mb * 2**20
-        return CropSampler(
-            self._sources, self.crop_shape, self.centers, self.augmentations, seed, cache
+        sources, cache = self._training_sources(seed), self.cache_mb * 2**20
+        return CropSampler(sources, self.crop_shape, self.centers, self.augmentations, seed, cache)
+
+    def window(self, number: int, most: Shape, overlay: float) -> Window:
+        """A training volume, whole or up to `most` voxels, and with that probability two added."""
+        rng = np.random.default_rng([self._seed, number, *most])
+        return draw_window(self._training_sources(self._seed), number, most, overlay, rng)
+
+    def _training_sources(self, seed: int) -> Sources:
+        if self.simulation is None or (model := self._model) is None:
+            return FixedSources(self._sources)
+        normalization, size = model.normalization, model.trained_voxel_size
+        return SimulatedSources(
+            self.simulation, self.crop_shape, normalization, size, self.augmentations, seed
         )
 
     def train_dataloader(self) -> DataLoader:
@@ -230,16 +266,21 @@ class FisbeData(LightningDataModule):
             most = int(prod(self.crop_shape) > _SMALL_CROP) if device == "cpu" else 12
             workers = min(most, usable_cores() - 1)
         crops: Any = self.crops(self._seed)
-        batch_shape = (self.batch_size, self.samples["train"][0].image.channels, *self.crop_shape)
+        batch_shape = (self.batch_size, self._channels, *self.crop_shape)
         return DataLoader(
             crops,
             batch_size=self.batch_size,
-            sampler=CropNumbers(self._trainer, self.batch_size),
+            sampler=CropNumbers(self._trainer, self.batch_size, self._crop_steps),
             num_workers=workers,
             collate_fn=collate_for(batch_shape, workers, self._trainer.num_devices),
             worker_init_fn=outlive_signals,
             pin_memory=device == "cuda",
         )
+
+    @property
+    def _crop_steps(self) -> int | None:
+        """The steps that train on crops, if the model goes on with whole volumes after them."""
+        return getattr(self._trainer.lightning_module, "crop_steps", None)
 
     def val_dataloader(self) -> DataLoader:
         return self._whole("val")

@@ -1,17 +1,22 @@
 """From a microscope's counts to the range 0 to 1."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle
 from numbers import Real
 from typing import Literal
 
 import numpy as np
 
+from fisbe_train.data.haze import Haze
 from fisbe_train.data.histogram import Histogram
-from fisbe_train.data.levels import Levels
+from fisbe_train.data.levels import CELL, Levels
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.storage.images import ChunkCache, Image
+
+RGB = 3
+_MIXTURES = ((0, 1, 2), (0, 1), (1, 2), (0, 2))  # white, yellow, cyan and magenta
 
 _HEADROOM = 1.5  # above the brighter neurites. On FISBe, that gives about the published 1500
 _LEAST_TIMES_NOISE = 30  # or an image with no neuron would be stretched until its noise is bright
@@ -34,6 +39,17 @@ def read_mirrored(
     return values
 
 
+def as_rgb(values: np.ndarray) -> np.ndarray:
+    """(C, …) as (3, …)."""
+    if len(values) == RGB:
+        return values
+    colors = np.zeros((RGB, *values.shape[1:]), values.dtype)
+    colors[: len(values)] = values[:RGB]
+    for channel, mixture in zip(values[RGB:], cycle(_MIXTURES)):
+        colors[list(mixture)] += channel / np.sqrt(len(mixture), dtype=values.dtype)
+    return colors
+
+
 @dataclass(frozen=True)
 class Volume:
     """An image as a model sees it, in the range 0 to 1.
@@ -43,12 +59,22 @@ class Volume:
         ceiling: The counts above black that become 1. Brighter voxels are clipped.
         mirror: Whether it goes on as its mirror image beyond its ends.
         black: For each channel, the counts that become 0. Default: 0.
+        haze: What is then taken off. The background's noise lies on both sides of 0 after that.
+        rgb: Whether it is shown as three channels, however many it has.
+        floor: Darker voxels are clipped.
     """
 
     image: Image
     ceiling: float
     mirror: bool = False
     black: tuple[float, ...] | None = None
+    haze: Haze | None = None
+    rgb: bool = False
+    floor: float = 0.0
+
+    @property
+    def channels(self) -> int:
+        return RGB if self.rgb else self.image.channels
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,21 +84,30 @@ class Volume:
         self, corner: Sequence[int], shape: Sequence[int], cache: ChunkCache | None = None
     ) -> np.ndarray:
         """(C, *shape) float32 from `corner` on. Outside, the volume is 0 or its mirror image."""
-        read = partial(self.image.read, cache=cache)
-        values = (
+        read = partial(self._read, cache=cache)
+        return (
             read_mirrored(read, corner, shape, self.shape) if self.mirror else read(corner, shape)
         )
-        if self.black is not None:
-            values -= np.array(self.black, np.float32)[:, None, None, None]
-            if min(self.black) < 0 and not self.mirror:
-                self._blacken_outside(values, corner)
-        values *= np.float32(1 / self.ceiling)
-        return np.clip(values, 0, 1, out=values)
 
-    def _blacken_outside(self, values: np.ndarray, corner: Sequence[int]) -> None:
-        for axis, (start, side) in enumerate(zip(corner, self.shape), 1):
-            along = np.moveaxis(values, axis, 0)
-            along[: max(0, -start)] = along[max(0, side - start) :] = 0
+    def _read(
+        self, corner: Sequence[int], shape: Sequence[int], cache: ChunkCache | None
+    ) -> np.ndarray:
+        values = self.image.read(corner, shape, cache)
+        low = np.clip(np.negative(corner), 0, shape)
+        high = np.clip(np.subtract(self.shape, corner), low, shape)
+        inside = values[:, *map(slice, low, high)]
+        if self.black is not None:
+            inside -= np.array(self.black, np.float32)[:, None, None, None]
+        inside *= np.float32(1 / self.ceiling)
+        np.clip(inside, self.floor, 1, out=inside)
+        if self.haze:
+            self.haze.subtract(inside, corner + low)
+        return as_rgb(values) if self.rgb else values
+
+    def showing(self, image: Image) -> "Volume":
+        """With the same levels, for the same image on another grid."""
+        haze = self.haze and self.haze.stretched(np.divide(image.shape, self.shape))
+        return replace(self, image=image, haze=haze)
 
 
 @dataclass
@@ -86,12 +121,18 @@ class Normalization:
         mirror: Beyond its ends, an image goes on as its mirror image, not as 0. A step up from 0
             looks like a dim neuron, or like a membrane.
         background: Take each channel's own black level off, such as a camera's offset.
+        haze: Take off what is wider than 40 voxels along all axes, such as glowing tissue. A dim
+            neuron then has the same values, and its own color, wherever it lies.
+        rgb: Take any number of channels, and show them to the model as three. Missing ones are
+            black, and further ones are mixed in as white, yellow, cyan and so on.
     """
 
     clip: float | Literal["auto"] = 1500.0
     percentile: float | None = None
     mirror: bool = False
     background: bool = False
+    haze: bool = False
+    rgb: bool = False
 
     def __post_init__(self) -> None:
         if self.clip != "auto" and not (isinstance(self.clip, Real) and self.clip > 0):
@@ -104,7 +145,7 @@ class Normalization:
     def __call__(self, image: Image, histogram: Histogram | None = None) -> Volume:
         """The normalized `image`. Its `histogram`, if at hand, spares a reading."""
         if self.is_fixed:
-            return Volume(image, float(self.clip), self.mirror)
+            return Volume(image, float(self.clip), self.mirror, rgb=self.rgb)
         levels = Levels.of(image)
         black = levels.black if self.background else None
         if self.percentile is not None:
@@ -114,12 +155,18 @@ class Normalization:
             ceiling += 0 if self.background else max(levels.black)
         else:
             ceiling = self.clip
-        return Volume(image, ceiling if ceiling > 0 else 1.0, self.mirror, black)  # or it is blank
+        ceiling = ceiling if ceiling > 0 else 1.0  # or it is blank
+        haze = None
+        if self.haze:
+            above_black = levels.means - np.reshape(black or 0, (-1, 1, 1, 1))
+            haze = Haze.of(np.clip(above_black / ceiling, 0, 1), CELL)
+        return Volume(image, ceiling, self.mirror, black, haze, self.rgb)
 
     @property
     def is_fixed(self) -> bool:
         """Whether it treats every image alike."""
-        return self.clip != "auto" and self.percentile is None and not self.background
+        is_measured = self.clip == "auto" or self.percentile is not None
+        return not (is_measured or self.background or self.haze)
 
     def _percentile(self, image: Image, histogram: Histogram, levels: Levels) -> float:
         assert self.percentile is not None

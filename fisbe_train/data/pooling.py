@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from numba import njit
 
-from fisbe_train.data.normalization import Volume, read_mirrored
+from fisbe_train.data.normalization import Volume, as_rgb, read_mirrored
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.images import ChunkCache
 
@@ -45,7 +45,7 @@ class PooledVolume:
         missing = [index for index in indices if index not in blocks]
         for index, block in zip(missing, thread_map(self._pooled, missing)):
             blocks[index] = cache[path, index] = block
-        result = np.zeros((self.volume.image.channels, *shape), np.float32)
+        result = np.zeros((self.volume.channels, *shape), np.float32)
         for index, block in blocks.items():
             origin = self._block * index
             a, b = np.maximum(low, origin), np.minimum(high, origin + self._block)
@@ -63,18 +63,27 @@ class PooledVolume:
         sums = np.zeros((len(values), *-(-(high - low) // self.side)), np.float32)
         black = np.array(self.volume.black or [0] * len(values), np.float32)
         ceiling = np.float32(self.volume.ceiling)
-        _add_cells(np.ascontiguousarray(values), black, ceiling, self.side, sums)
-        return (sums / np.float32(self.volume.ceiling * self.side**3)).astype(np.float16)
+        floor = np.float32(self.volume.floor) * ceiling
+        _add_cells(np.ascontiguousarray(values), black, floor, ceiling, self.side, sums)
+        means = sums / np.float32(self.volume.ceiling * self.side**3)
+        if self.volume.haze:
+            self.volume.haze.subtract(means, low, self.side)
+        return (as_rgb(means) if self.volume.rgb else means).astype(np.float16)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _add_cells(
-    values: np.ndarray, black: np.ndarray, ceiling: np.float32, side: int, sums: np.ndarray
+    values: np.ndarray,
+    black: np.ndarray,
+    floor: np.float32,
+    ceiling: np.float32,
+    side: int,
+    sums: np.ndarray,
 ) -> None:
     channels, depth, height, width = values.shape
     row = np.empty(width, np.float32)
     for channel in range(channels):
-        floor = black[channel]
+        level = black[channel]
         for cell_z in range(sums.shape[1]):
             for cell_y in range(sums.shape[2]):
                 row[:] = 0
@@ -82,6 +91,6 @@ def _add_cells(
                     for y in range(cell_y * side, min(height, cell_y * side + side)):
                         line = values[channel, z, y]
                         for x in range(width):
-                            row[x] += min(max(np.float32(line[x]) - floor, np.float32(0)), ceiling)
+                            row[x] += min(max(np.float32(line[x]) - level, floor), ceiling)
                 for x in range(width):
                     sums[channel, cell_z, cell_y, x // side] += row[x]

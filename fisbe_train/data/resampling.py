@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from math import ceil, prod
 from statistics import median_low
 
@@ -63,7 +62,7 @@ def model_volume(image: Image, normalization: Normalization, size: VoxelSize | N
     """
     shape = shape_at(image, size)
     averaged = on_grid(image, tuple(map(min, shape, image.shape)))
-    return replace(normalization(averaged), image=on_grid(image, shape))
+    return normalization(averaged).showing(on_grid(image, shape))
 
 
 def on_grid(image: Image, shape: tuple[int, ...], is_mask: bool = False) -> Image:

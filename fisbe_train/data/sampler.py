@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -25,6 +26,36 @@ class Source:
     labeled: Image | None = None
 
 
+class Sources(Protocol):
+    """Where training data comes from. `number` counts the crops, or the whole volumes."""
+
+    def draw(self, number: int, rng: np.random.Generator) -> Source:
+        """One to cut a crop from."""
+
+    def whole(self, number: int, rng: np.random.Generator) -> Source:
+        """One to take as a whole."""
+
+
+class FixedSources:
+    """Samples, each of which is drawn by its share."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources = sources
+        shares = np.array([source.share for source in sources])
+        self._shares = shares / shares.sum()
+
+    def draw(self, number: int, rng: np.random.Generator) -> Source:
+        return self.sources[rng.choice(len(self.sources), p=self._shares)]
+
+    whole = draw
+
+
+def relabeled(source: Source, augmentations: Sequence[Augmentation]) -> Source:
+    for augmentation in augmentations:
+        source = replace(source, index=augmentation.relabel(source.index))
+    return source
+
+
 class CropSampler:
     """Crop number `n` depends on the seed and on `n` alone.
 
@@ -34,35 +65,33 @@ class CropSampler:
 
     def __init__(
         self,
-        sources: Sequence[Source],
+        sources: Sources,
         shape: Shape,
         centers: Centers,
         augmentations: Sequence[Augmentation],
         seed: int,
         cache_bytes: int = 0,
     ) -> None:
-        for augmentation in augmentations:
-            sources = [replace(each, index=augmentation.relabel(each.index)) for each in sources]
         self.sources, self.shape, self.seed = sources, shape, seed
         self.centers, self.augmentations = centers, augmentations
-        shares = np.array([source.share for source in sources])
-        self._shares = shares / shares.sum()
         self._lattice = lattice(shape)
         self._chunks = RecentChunks(cache_bytes) if cache_bytes else None
 
     def __getitem__(self, number: int) -> Crop:
         rng = np.random.default_rng([self.seed, number])
         chosen = self._choose(rng)
-        crop = self._cut(chosen, rng)
+        crop = self._cut(number, chosen, rng)
         for augmentation in chosen:
-            augmentation.change(crop, rng, lambda: self._cut(self._choose(rng), rng))
+            augmentation.change(crop, rng, lambda: self._cut(number, self._choose(rng), rng))
         return crop
 
     def _choose(self, rng: np.random.Generator) -> list[Augmentation]:
         return [each for each in self.augmentations if rng.random() < each.p]
 
-    def _cut(self, augmentations: list[Augmentation], rng: np.random.Generator) -> Crop:
-        source = self.sources[rng.choice(len(self.sources), p=self._shares)]
+    def _cut(
+        self, number: int, augmentations: list[Augmentation], rng: np.random.Generator
+    ) -> Crop:
+        source = self.sources.draw(number, rng)
         points = self._lattice
         for augmentation in augmentations:
             points = augmentation.move(points, rng)
@@ -73,6 +102,6 @@ class CropSampler:
             source.partly,
             points,
             self.shape,
-            self._chunks,
+            self._chunks if source.volume.image.is_file else None,
             source.labeled,
         )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fisbe_train import console
 from fisbe_train.data.catalog import Sample
+from fisbe_train.export import table
 from fisbe_train.export.formats import FORMATS, Format, write_zarr
 from fisbe_train.export.placement import Placement
 from fisbe_train.geometry.fragment_graph import graph_of
@@ -26,6 +27,7 @@ class ResultWriter:
         recipe: Text that differs whenever the model or its settings do.
         min_size: Instances of this many voxels or fewer are left out.
         save_graph: Whether the zarr gets the fragment graph too.
+        with_table: Whether each result gets a table of its neurons.
     """
 
     out: Path
@@ -33,6 +35,7 @@ class ResultWriter:
     recipe: str
     min_size: int = 0
     save_graph: bool = False
+    with_table: bool = False
     _origins: dict[str, str] = field(default_factory=dict)
     _done: set[Path] = field(default_factory=set)
 
@@ -47,9 +50,13 @@ class ResultWriter:
             if not overwrite:
                 own = paths[sample.name].items()
                 self._done |= {path for path, kind in own if kind.origin(path) == origin}
-        wanted = [path for each in paths.values() for path in each if path not in self._done]
+            # The table holds no origin. It is written last, so it is that of the other results.
+            is_begun = paths[sample.name].keys() & self._done
+            self._done |= {path for path in self._tables(sample) if is_begun and path.exists()}
+        every = {each.name: {*paths[each.name], *self._tables(each)} for each in samples}
+        wanted = [path for each in every.values() for path in sorted(each - self._done)]
         check_free(self.out, [path.name for path in wanted], overwrite)
-        pending = [sample for sample in samples if paths[sample.name].keys() - self._done]
+        pending = [sample for sample in samples if every[sample.name] - self._done]
         unsized = [sample for sample in pending if not sample.image.voxel_size]
         if unsized and "swc" in self.formats:
             more = f", nor do {len(unsized) - 1} more images" * (len(unsized) > 1)
@@ -70,7 +77,13 @@ class ResultWriter:
                 write_zarr(*arguments, graph_of(instances))
             else:
                 kind.write(*arguments)
+        for path in set(self._tables(sample)) - self._done:
+            table.write_table(path, kept, sample.image)
+            sample.image.close()
         return kept
+
+    def _tables(self, sample: Sample) -> list[Path]:
+        return [self.out / f"{sample.name}{table.ENDING}"] * self.with_table
 
     def _paths(self, sample: Sample) -> dict[Path, Format]:
         kinds = (FORMATS[name] for name in self.formats)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fisbe_train.geometry.fragment_graph import Agglomerated, Runs
 from fisbe_train.geometry.instances import Instances, expand_runs
+from fisbe_train.geometry.stretches import Joined
 from fisbe_train.geometry.thinning import skeletonize
 
 _DENSE_SHARE = 0.25  # of a volume. Beyond it, instances are cells that touch, and no thin neurites
@@ -36,6 +37,12 @@ def resample_instances(instances: Instances, shape: Sequence[int]) -> Instances:
     if is_coarser and len(instances.voxels) < _DENSE_SHARE * prod(instances.shape):
         skeletons = (_holding(each, instances.shape, shape) for each in skeletonize(instances))
         found = Instances.from_voxels(shape, map(np.append, found, skeletons), instances.ids)
+    if isinstance(instances, Joined):
+        factors = np.divide(shape, instances.shape)
+        places = ((instances.graph.places + 0.5) * factors - 0.5).astype(np.float32)
+        stretches = _nearest(instances.graph.stretches, shape)
+        moved = replace(instances.graph, stretches=stretches, places=places)
+        found = Joined.of(found, moved, instances.confidence)
     return found.larger_than(0)
 
 

@@ -10,7 +10,8 @@ from fisbe_train.data.normalization import Volume
 from fisbe_train.data.pooling import PooledVolume
 from fisbe_train.storage.images import Image
 
-_EDGE, _GROWTH = 1, 3  # in voxels, and in cells
+_EDGE = 1  # in voxels
+GROWTH = 3  # in cells
 
 Bounds = tuple[np.ndarray, np.ndarray]  # a box's first cell, and the one past its last
 
@@ -40,14 +41,14 @@ class Occupancy:
             mask = mask.take((np.arange(count) + start % self.side) // self.side, axis)
         return mask
 
-    def beyond(self, points: np.ndarray) -> "Occupancy":
+    def beyond(self, points: np.ndarray, growth: int = GROWTH) -> "Occupancy":
         """The unoccupied cells around any of (N, 3) voxels that touch one."""
         last, found = np.subtract(self.cells.shape, 1), np.zeros_like(self.cells)
         at_edge = np.zeros(len(points), bool)
         for step in product((-_EDGE, _EDGE), repeat=3):
             at_edge |= ~self.cells[tuple(np.clip((points + step) // self.side, 0, last).T)]
         for cell in np.unique(points[at_edge] // self.side, axis=0):
-            found[tuple(map(slice, np.maximum(cell - _GROWTH, 0), cell + _GROWTH + 1))] = True
+            found[tuple(map(slice, np.maximum(cell - growth, 0), cell + growth + 1))] = True
         return Occupancy(found & ~self.cells, self.side)
 
     def units(self, corner: np.ndarray, shape: np.ndarray, unit: np.ndarray) -> np.ndarray:

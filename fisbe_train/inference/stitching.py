@@ -46,9 +46,11 @@ class Foreground:
         self._voxels.append(voxels)
         self._values.append(tuple(torch.as_tensor(each).cpu().numpy() for each in values))
 
-    def points(self, first_tile: int) -> np.ndarray:
-        """(N, 3) the voxels of the tiles from that one on."""
-        voxels = np.concatenate([np.empty(0, np.int64), *self._voxels[first_tile:]])
+    def points(self, first_tile: int, least: float = -np.inf) -> np.ndarray:
+        """(N, 3) the voxels of the tiles from that one on, whose first value is above `least`."""
+        tiles = zip(self._voxels[first_tile:], self._values[first_tile:])
+        kept = (voxels[values[0] > least] for voxels, values in tiles)
+        voxels = np.concatenate([np.empty(0, np.int64), *kept])
         return np.stack(np.unravel_index(voxels, self.shape), axis=1)
 
     def __len__(self) -> int:

@@ -6,16 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from fisbe_train import console
+from fisbe_train.data.simulated import Simulation
 from fisbe_train.data.splits import SPLITS, SUBSETS
 from fisbe_train.errors import InputError
-from fisbe_train.geometry.shapes import Shape
-from fisbe_train.simulation.volumes import simulate
 from fisbe_train.storage.files import check_writable, replacing
 from fisbe_train.storage.writing import write_sample
 
 
 def write_practice_set(
-    out: Path, shape: Shape, neurons: int, counts: Mapping[str, int], seed: int
+    out: Path, simulation: Simulation, counts: Mapping[str, int], seed: int
 ) -> int:
     """Write `counts[split]` samples into each subset, and return how many there are in all."""
     check_writable(out)
@@ -26,13 +25,15 @@ def write_practice_set(
         for split, number in console.track(samples, "Simulating"):
             for is_partly, folder in enumerate((completely, partly)):
                 rng = np.random.default_rng([seed, is_partly, SPLITS.index(split), number])
-                volume = simulate(shape, neurons, rng)
+                volume = simulation.simulate(rng)
+                neurons = len(volume.neurons)
                 # A partly labeled sample lacks the labels of its last quarter of neurons.
-                labeled = neurons - max(1, neurons // 4) if is_partly else neurons
+                labeled = max(1, neurons - max(1, neurons // 4)) if is_partly else neurons
                 write_sample(
                     folder / split / f"sim_{SUBSETS[is_partly]}_{split}_{number}.zarr",
                     volume.raw,
                     volume.neurons.select(volume.neurons.ids <= labeled),
                     [each for each in volume.dim_ids if each <= labeled],
+                    simulation.voxel_size,
                 )
     return len(SUBSETS) * len(samples)

@@ -1,104 +1,115 @@
-"""Practice data: branching, colored, overlapping and dim neurons, with noise and debris.
+"""Simulated samples. Nothing here is real, and a score on them says nothing about FISBe."""
 
-Nothing here is real, and a score on these volumes says nothing about FISBe.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
+from fisbe_train import limits
+from fisbe_train.data.simulated import Simulated, Simulation
+from fisbe_train.errors import InputError, check_range
 from fisbe_train.geometry.instances import Instances
-from fisbe_train.geometry.shapes import Shape
+from fisbe_train.geometry.shapes import Size, as_shape
+from fisbe_train.geometry.trees import Tree
+from fisbe_train.simulation import effects
+from fisbe_train.simulation.fields import log_uniform
+from fisbe_train.simulation.microscope import Microscope
+from fisbe_train.simulation.neurons import Neuron, grow_neurons, place_tracing
+from fisbe_train.simulation.staining import Dye, draw_color, stain
+from fisbe_train.storage.files import existing
+from fisbe_train.storage.metadata import FISBE_VOXEL_SIZE
+from fisbe_train.storage.swc import read_tree, swc_files
 
-_SMALLEST_NEURON = 1600  # voxels: twice the size at which the benchmark drops a prediction
-_STEP = 0.5  # voxels between the points of a neurite
-
-
-@dataclass(frozen=True)
-class Simulated:
-    """A (3, Z, Y, X) uint16 image, its neurons, and the ids of the dim ones."""
-
-    raw: np.ndarray
-    neurons: Instances
-    dim_ids: list[int]
-
-
-def simulate(shape: Shape, count: int, rng: np.random.Generator) -> Simulated:
-    """One volume. The second neuron crosses the first, and from three on the third is dim."""
-    masks: list[np.ndarray] = []
-    for number in range(count):
-        through = None
-        if masks and (number == 1 or rng.random() < 0.25):
-            through = np.array(np.unravel_index(rng.choice(masks[-1]), shape), float)
-        masks.append(_grow_neuron(shape, through, rng))
-    dim = [number == 2 or (number > 2 and rng.random() < 0.2) for number in range(count)]
-
-    light = np.zeros((3, *shape), np.float32)
-    first_hue = rng.random()
-    for voxels, is_dim, hue in zip(masks, dim, first_hue + rng.permutation(count) / count):
-        brightness = rng.uniform(30, 55) if is_dim else rng.uniform(200, 450)
-        _stain(light, voxels, brightness, hue + rng.normal(0, 0.03), rng)
-    debris = rng.integers(light.size, size=light[0].size // 30_000)
-    light.reshape(-1)[debris] += rng.uniform(300, 2500, len(debris))
-    for channel in light:
-        channel[...] = rng.poisson((ndimage.gaussian_filter(channel, (0.8, 0.6, 0.6)) + 11) / 3) * 3
-    raw = np.minimum(light, 4095).astype(np.uint16)
-    return Simulated(raw, Instances.from_voxels(shape, masks), (np.flatnonzero(dim) + 1).tolist())
+_DIM_SHARE, _SHARED_COLOR = 0.33, 0.08  # of the neurons
+_DIM = (0.04, 0.25)  # times a typical neuron's brightness, as in FISBe
+_MOST_IN_ONE_CHANNEL = 3  # with no color to go by, nobody images more neurons at once
+_MOST_CABLE = 10**7  # voxels, in a tracing. More is likelier to be in another unit
 
 
-def _grow_neuron(shape: Shape, through: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
-    """A trunk in both directions from a point, a soma, and branches until it is large enough."""
-    start = rng.uniform(0.15, 0.85, 3) * shape if through is None else through
-    heading, length = rng.standard_normal(3), 0.6 * max(shape)
-    radius = rng.uniform(1.6, 2.2)
-    paths = [_wander(start, sign * heading, length, shape, rng) for sign in (1, -1)]
-    voxels = np.union1d(
-        _tube(np.concatenate(paths), radius, shape),
-        _tube(paths[0][-1:], rng.uniform(3.5, 5.5), shape),
-    )
-    wanted = min(_SMALLEST_NEURON, int(np.prod(shape)) // 20)
-    branches = rng.integers(2, 5)
-    while len(paths) < 2 + branches or len(voxels) < wanted:
-        fork = rng.choice(paths[rng.integers(len(paths))])
-        paths.append(
-            _wander(fork, rng.standard_normal(3), rng.uniform(0.2, 0.6) * length, shape, rng)
-        )
-        voxels = np.union1d(voxels, _tube(paths[-1], rng.uniform(1.2, radius), shape))
-    return voxels
+class Simulator(Simulation):
+    """Grows neurons, stains them, and images each volume with a microscope of its own.
+
+    Args:
+        size: A volume's side, or its Z, Y and X, in voxels of 0.44 µm.
+        neurons: The fewest and the most in a volume.
+        channels: Each volume has one of these numbers of channels. Repeat one to make it likelier.
+        bits: And one of these depths, from 8 to 16.
+        empty: The share of volumes with no neuron, just tissue, speckle and debris.
+        tracings: An SWC file in µm, or a folder of them. They are rendered, and no neuron is grown.
+    """
+
+    voxel_size = FISBE_VOXEL_SIZE
+
+    def __init__(
+        self,
+        size: Size = 96,
+        neurons: tuple[int, int] = (1, 7),
+        channels: Sequence[int] = (3,),
+        bits: Sequence[int] = (12,),
+        empty: float = 0.0,
+        tracings: str | None = None,
+    ) -> None:
+        self.shape = as_shape(size, "The simulator's size")
+        check_range("The simulator's size", min(self.shape), 16)
+        check_range("The number of voxels for that size", int(np.prod(self.shape)), 0, 2**29)
+        check_range("The most neurons in a volume", neurons[1], 0, 255)
+        check_range("The fewest neurons in a volume", neurons[0], 0, neurons[1])
+        check_range("The share of empty volumes", empty, 0, 1)
+        for count in channels or [0]:
+            check_range("The number of channels", count, 1, limits.CHANNELS)
+        for depth in bits or [0]:
+            check_range("The number of bits", depth, 8, 16)
+        self.neurons, self.channels, self.bits, self.empty = neurons, channels, bits, empty
+        self.trees = _read_tracings(existing(tracings)) if tracings else []
+
+    def simulate(self, rng: np.random.Generator) -> Simulated:
+        channels = int(rng.choice(self.channels))
+        microscope = Microscope.draw(channels, int(rng.choice(self.bits)), rng)
+        dyes, masks, dim_ids = self._dirt(channels, rng), list[np.ndarray](), []
+        colors: list[np.ndarray] = []
+        for neuron in self._shapes(channels, rng):
+            is_shared = colors and rng.random() < _SHARED_COLOR
+            colors.append(rng.choice(colors) if is_shared else draw_color(channels, rng))
+            is_dim = bool(masks) and rng.random() < _DIM_SHARE
+            brightness = log_uniform(rng, *_DIM) if is_dim else rng.lognormal(0, 0.5)
+            color = colors[-1] * max(brightness, microscope.faintest)
+            dye, mask = stain(neuron, self.shape, color, microscope.blur, rng)
+            if len(mask):
+                dyes.append(dye)
+                masks.append(mask)
+                dim_ids += [len(masks)] * is_dim
+        raw = microscope.image(dyes, self.shape, rng)
+        return Simulated(raw, Instances.from_voxels(self.shape, masks), dim_ids)
+
+    def _shapes(self, channels: int, rng: np.random.Generator) -> list[Neuron]:
+        fewest, most = self.neurons
+        if channels == 1:
+            most = max(fewest, min(most, _MOST_IN_ONE_CHANNEL))
+        count = int(rng.integers(fewest, most + 1)) * (rng.random() >= self.empty)
+        if not self.trees:
+            return grow_neurons(self.shape, count, rng)
+        chosen = np.resize(rng.permutation(len(self.trees)), count)
+        return [place_tracing(self.trees[at], self.shape, rng) for at in chosen]
+
+    def _dirt(self, channels: int, rng: np.random.Generator) -> list[Dye]:
+        dirt = effects.debris(self.shape, channels, log_uniform(rng, 2e-6, 1e-4), rng)
+        return [*dirt, effects.speckle(self.shape, channels, rng)] if rng.random() < 0.6 else dirt
 
 
-def _wander(
-    start: np.ndarray, heading: np.ndarray, length: float, shape: Shape, rng: np.random.Generator
-) -> np.ndarray:
-    """(N, 3) a smooth random walk, up to where it leaves the volume."""
-    turns = rng.normal(0, 0.06, (int(length / _STEP), 3)).cumsum(axis=0)
-    headings = heading / np.linalg.norm(heading) + turns
-    steps = _STEP * headings / np.linalg.norm(headings, axis=1, keepdims=True)
-    points = start + steps.cumsum(axis=0)
-    inside = np.logical_and.accumulate(((points >= 0) & (points < shape)).all(axis=1))
-    return np.vstack([start, points[inside]])
-
-
-def _tube(points: np.ndarray, radius: float, shape: Shape) -> np.ndarray:
-    """The flat indices of the voxels within `radius` of any of the points."""
-    reach = int(radius) + 1
-    near = np.round(points)[:, None] + np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach
-    near = near[np.linalg.norm(near - points[:, None], axis=2) <= radius].astype(np.int64)
-    near = near[((near >= 0) & (near < shape)).all(axis=1)]
-    return np.unique(np.ravel_multi_index(tuple(near.T), shape))
-
-
-def _stain(
-    light: np.ndarray, voxels: np.ndarray, brightness: float, hue: float, rng: np.random.Generator
-) -> None:
-    """Add a neuron's dye. It is beaded, and its color drifts along the neuron."""
-    where = np.array(np.unravel_index(voxels, light.shape[1:]))
-
-    def waves(wavelength: float) -> np.ndarray:
-        frequencies = rng.normal(0, 2 * np.pi / wavelength, (6, 3))
-        return np.sin(frequencies @ where + rng.uniform(0, 7, (6, 1))).sum(axis=0) / np.sqrt(3)
-
-    hues = hue + 0.02 * waves(120)
-    color = np.clip(0.4 + np.cos(2 * np.pi * (hues - np.arange(3)[:, None] / 3)), 0.03, 1)
-    light[:, *where] += brightness * np.exp(0.25 * waves(16)) * color
+def _read_tracings(path: Path) -> list[Tree]:
+    """In voxels."""
+    if not (files := swc_files(path)):
+        raise InputError(f"{path} holds no SWC file. Give one, or a folder of them.")
+    trees, voxel = [], FISBE_VOXEL_SIZE[0]
+    for file in files:
+        tree = read_tree(file)
+        tree = replace(tree, points=tree.points / voxel, radii=tree.radii / voxel)
+        edges = (tree.points - tree.points[tree.parents])[tree.parents >= 0]
+        if not 1 <= (cable := np.linalg.norm(edges, axis=1).sum()) <= _MOST_CABLE:
+            raise InputError(
+                f"{file} has {cable * voxel:.3g} µm of cable, which is no neuron's. Give its "
+                "coordinates in micrometers."
+            )
+        trees.append(tree)
+    return trees

@@ -31,6 +31,7 @@ _NO_IMAGES = re.compile(
     r"|ini|cfg|db|log|out|err|py|pyc|ipynb|sh|ijm|m|r|ckpt|pt|wandb|lock|md5|sha256|lut|roi|lifext)",
     re.IGNORECASE,
 )
+PROOFREAD = "fisbe_edits"  # the folder, beside predictions, with their edits and exports
 _PICTURE_FOLDERS = ("pictures", "mips", "wandb")  # our own results', and FISBe's
 _ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 _EXTENSIONS = re.compile(
@@ -55,8 +56,8 @@ class Files:
 
 
 def is_litter(name: str) -> bool:
-    """Hidden files, unfinished results, and what macOS and Synology add to folders."""
-    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
+    """Hidden files, unfinished results, edits, and what macOS and Synology add to folders."""
+    return name.startswith(".") or name in ("__MACOSX", "@eaDir", PROOFREAD)
 
 
 def is_zarr_folder(path: Path) -> bool:

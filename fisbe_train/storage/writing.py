@@ -11,12 +11,14 @@ from numcodecs import Blosc
 
 from fisbe_train.geometry.fragment_graph import FragmentGraph
 from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.stretches import Joined
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.graphs import FRAGMENTS, write_edges
 from fisbe_train.storage.layers import assign_layers
 from fisbe_train.storage.metadata import Point, VoxelSize
+from fisbe_train.storage.stretches import STRETCHES, write_joins
 
 PREDICTION_FORMAT = 1
 _CHUNK = 64
@@ -40,7 +42,7 @@ def write_prediction(
 
     Args:
         path: The zarr.
-        instances: What to write.
+        instances: What to write. The linker's bring their stretches and joins along.
         voxel_size: Z, Y and X in µm.
         origin: A digest of the input and the model, by which `predict` knows its own work.
         graph: The fragments that the instances were merged from.
@@ -58,13 +60,26 @@ def write_prediction(
             fragments = graph.fragments.instances()
             _write_layers(group, FRAGMENTS, fragments, np.zeros(len(fragments), int))
             write_edges(group, graph)
+        if isinstance(instances, Joined):
+            stretches = instances.graph.stretches
+            _write_layers(group, STRETCHES, stretches, np.zeros(len(stretches), int))
+            write_joins(group, instances)
 
 
-def write_sample(path: Path, raw: np.ndarray, neurons: Instances, dim_ids: Sequence[int]) -> None:
+def write_sample(
+    path: Path,
+    raw: np.ndarray,
+    neurons: Instances,
+    dim_ids: Sequence[int],
+    voxel_size: VoxelSize | None = None,
+) -> None:
     """Write a (C, Z, Y, X) image and its ground truth, with one layer for each neuron."""
     with replacing(path) as partial:
         group = zarr.open_group(partial, mode="w", zarr_format=2)
-        create_array(group, IMAGE.usual_key, raw.shape, raw.dtype, len(raw))[...] = raw
+        image = create_array(group, IMAGE.usual_key, raw.shape, raw.dtype, len(raw))
+        image[...] = raw
+        if voxel_size:
+            image.attrs["element_size_um"] = list(voxel_size)
         write_ground_truth(group, neurons, dim_ids)
 
 

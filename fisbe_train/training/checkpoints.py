@@ -2,6 +2,7 @@
 
 import io
 import os
+from importlib import resources
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from fisbe_train.training.segmenter import Segmenter
 
 CHECKPOINT_FORMAT = 2  # 1 has no voxel size
 KEY = "fisbe_train"
+PRETRAINED = "pretrained"
 
 Checkpoint = dict[str, Any]
 
@@ -53,7 +55,14 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         os.fsync(file.fileno())
 
 
+def is_pretrained(name: str | Path) -> bool:
+    """Whether it names the model that ships with the package. A file of that name wins."""
+    return str(name) == PRETRAINED and not Path(name).is_file()
+
+
 def read_checkpoint(path: str | Path) -> Checkpoint:
+    if is_pretrained(path):
+        path = str(resources.files("fisbe_train.configs") / f"{PRETRAINED}.ckpt")
     path = existing(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file, such as RUN/checkpoints/best.ckpt.")

@@ -13,7 +13,7 @@ from fisbe_train import limits
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.catalog import Sample
 from fisbe_train.data.checks import quick_warning, warn_of
-from fisbe_train.data.normalization import Normalization, Volume
+from fisbe_train.data.normalization import RGB, Normalization, Volume
 from fisbe_train.data.resampling import model_volume, shape_at, tell_of_resampling
 from fisbe_train.errors import InputError, check_range
 from fisbe_train.geometry.instances import Instances
@@ -82,6 +82,8 @@ class Segmenter(LightningModule, ABC):
     tunable: ClassVar[Mapping[str, Tunable]] = {}
     takes_mask: ClassVar[bool] = False  # whether `infer` keeps to `volume.image.mask`
     has_graph: ClassVar[bool] = False  # whether `assemble` returns `Agglomerated` instances
+    has_joins: ClassVar[bool] = False  # or `Joined` ones, of which `predict` writes a table
+    assembles_in_background: ClassVar[bool] = False  # whether it may run beside the next `infer`
     trained_voxel_size: VoxelSize | None = None
     _has_adopted_voxel_size = False
 
@@ -98,6 +100,11 @@ class Segmenter(LightningModule, ABC):
         check_range("model.learning_rate", learning_rate, 0)
         check_range("model.freeze_norm", freeze_norm, 0, 0.9)
         self.channels, self.normalization = channels, normalization or Normalization()
+        if self.normalization.rgb and channels != RGB:
+            raise InputError(
+                f"model.normalization.rgb gives {RGB} channels, and model.channels is {channels}. "
+                "Leave one of the two out."
+            )
         self.learning_rate, self.schedule, self.freeze_norm = learning_rate, schedule, freeze_norm
 
     @abstractmethod
@@ -134,7 +141,7 @@ class Segmenter(LightningModule, ABC):
         shape_at(image, self.trained_voxel_size)
         if image.mask and not self.takes_mask:
             raise InputError(f"{type(self).__name__} segments whole images. Leave out --mask.")
-        if image.channels != self.channels:
+        if image.channels != self.channels and not self.normalization.rgb:
             choice = " ".join(
                 str(number % image.stored_channels) for number in range(self.channels)
             )

@@ -240,9 +240,11 @@ def _describe(experiment: Experiment, trainer: Trainer) -> str:
         device += f" with {torch.get_num_threads()} thread(s)"
     ranks = f"{trainer.world_size} × " if trainer.world_size > 1 else ""
     size = model.trained_voxel_size
+    is_simulated = experiment.datamodule.simulation is not None
+    training = "simulated volumes" if is_simulated else f"{len(samples['train'])} samples"
     return (
         f"Training {type(model).__name__} ({parameters:,} parameters) on "
-        f"{len(samples['train'])} samples, validating on {len(samples['val'])}; "
+        f"{training}, validating on {len(samples['val'])}; "
         f"{'voxels of ' + in_words(size) if size else 'no voxel size'}; "
         f"{ranks}{device}, {trainer.precision}."
     )

@@ -25,6 +25,7 @@ from fisbe_train.storage.files import PathLike, check_writable, clear_partials
 from fisbe_train.training.checkpoints import config_of
 from fisbe_train.training.options import limited
 from fisbe_train.training.segmenter import Prediction
+from fisbe_train.workflows.overlapping import DEFERRED, Overlapping, can_overlap
 from fisbe_train.workflows.running import Overrides, as_flags, running, trainer_for
 
 
@@ -91,9 +92,11 @@ def predict_experiment(experiment: Experiment) -> Predictions:
     _check_flags(experiment)
     check_writable(out)
     origin = _model_digest(experiment)
-    collector = _Collector(
-        ResultWriter(out, config.format, origin, config.min_size, config.save_graph)
+    with_table = experiment.model.has_joins
+    writer = ResultWriter(
+        out, config.format, origin, config.min_size, config.save_graph, with_table
     )
+    collector = _Collector(writer)
     trainer = trainer_for(experiment, [collector], leave_out=("validation", "writer"))
     if trainer.world_size > 1:
         raise InputError(f"predict has one device a process. Use --workers {trainer.world_size}.")
@@ -140,7 +143,14 @@ def _segment(
     config, data = experiment.config, experiment.datamodule
     if not config.workers and not config.scheduler:
         data.samples["predict"], trainer.limit_predict_batches = samples, 1.0
-        trainer.predict(experiment.model, datamodule=data, return_predictions=False)
+        if len(samples) == 1 or config.trainer.callbacks or not can_overlap(experiment.model):
+            trainer.predict(experiment.model, datamodule=data, return_predictions=False)
+            return
+        overlapping = Overlapping(experiment.model, collector.add)
+        try:
+            trainer.predict(overlapping, datamodule=data, return_predictions=False)
+        finally:
+            overlapping.finish()
         return
     from fisbe_train.workflows.cluster import Cluster, connected
 
@@ -214,7 +224,8 @@ class _Collector(Callback):
     def on_predict_batch_end(
         self, trainer: Trainer, module: Any, result: Any, sample: Any, index: int, loader: int = 0
     ) -> None:
-        self.add(sample, result)
+        if result is not DEFERRED:
+            self.add(sample, result)
 
     def _fail(self, name: str, message: str) -> None:
         self.result.failures[name] = message

@@ -19,9 +19,8 @@ CELL = SIDE  # so that a cell is a block of the U-Net's output
 _WIDTH, _LAYERS = 16, 3
 _LOG_GAIN = 200.0
 _NEURON_WEIGHT = 0.3  # crops hold far more neurons than volumes do
-_TILE = 64
+_TILE, _FEW_CHANNELS = 64, 4
 _LEAST_STEPS = 100  # before which its batch statistics are no guide
-_MOST_MISSED = 0.01
 _MOST_OCCUPIED = 0.3  # past this, skipping saves too little to be worth any risk
 _SURE = 0.9  # a probability that is sure enough, whatever the threshold
 _BINS, _MEMORY = 200, 0.99  # about the last hundred steps count
@@ -49,7 +48,7 @@ class CoarseMask(nn.Module):
     def forward(self, cells: torch.Tensor) -> torch.Tensor:
         """(B, C, Z, Y, X) means to (B, 1, Z, Y, X) logits, less a margin unless in training."""
         # Sorted, as which color is bright says nothing about there being a neuron.
-        features = 4 * (log_transform(cells.sort(dim=1).values, _LOG_GAIN) - 0.2)
+        features = 4 * (log_transform(_sorted_channels(cells), _LOG_GAIN) - 0.2)
         for layer, norm in zip(self.layers, self.norms):
             if self.training:  # a small crop is all margin. Zeros would look like no volume does
                 features = functional.pad(features, [1] * 6, "replicate")
@@ -76,42 +75,66 @@ class CoarseMask(nn.Module):
         return functional.binary_cross_entropy_with_logits(logits, holds.float(), weights)
 
     def occupancy(
-        self, volume: Volume, threshold: float, least_cells: int, device: torch.device
+        self,
+        volume: Volume,
+        threshold: float,
+        least_cells: int,
+        device: torch.device,
+        fringe: float = 0.0,
+        most_missed: float = 0.01,
     ) -> Occupancy | None:
         """The cells whose probability passes `threshold`, and those they touch. None for all.
 
-        The threshold is lowered if it would have missed over 1 % of the neurons' cells in training.
-        An island is debris or noise, and is left out, unless `least_cells` of it, or a tenth of the
-        volume, pass twice the threshold.
+        The threshold is lowered if it would have missed over `most_missed` of the neurons' cells in
+        training. An island is debris or noise, and is left out, unless `least_cells` of it, or a
+        tenth of the volume, pass twice the threshold. A cell whose own probability is under
+        `fringe` is left out too, whatever it touches.
         """
-        missed = self.recent.cumsum(0) < _MOST_MISSED * self.recent.sum()
+        missed = self.recent.cumsum(0) < most_missed * self.recent.sum()
         threshold = min(threshold, int(missed.sum()) / (_BINS - 1))
         if not threshold or self.norms[0].get_buffer("num_batches_tracked") < _LEAST_STEPS:
             return None
         pooled, margin = PooledVolume(volume, CELL), _LAYERS + 1
-        tiling = Tiling((_TILE + 2 * margin,) * 3, (margin,) * 3, (1, 1, 1), True, features=1)
+        tiling = Tiling((_TILE + 2 * margin,) * 3, (margin,) * 3, (1, 1, 1), True, features=2)
         sure_threshold = min(2 * threshold, _SURE)
         levels = np.zeros(pooled.shape, np.uint8)  # 0 for empty, 1 for occupied, 2 for surely so
-        for tile, probabilities in run_tiled(_Widened(self), pooled, tiling, device):
-            box = map(slice, tile.corner, np.add(tile.corner, tile.shape))
-            level = (probabilities[0] > threshold) * (1 + (probabilities[0] > sure_threshold))
-            levels[tuple(box)] = level.cpu().numpy()
+        is_likely = np.zeros(pooled.shape, bool)
+        for tile, (near, own) in run_tiled(_Widened(self), pooled, tiling, device, batch_size=2):
+            box = tuple(map(slice, tile.corner, np.add(tile.corner, tile.shape)))
+            levels[box] = ((near > threshold) * (1 + (near > sure_threshold))).cpu().numpy()
+            is_likely[box] = (own >= min(fringe, threshold / 2)).cpu().numpy()
         if levels.min() < 2:
             islands = connected_components(levels.shape, np.flatnonzero(levels))
             sure = islands.keep_voxels(levels.flat[islands.voxels] == 2).sizes
             specks = islands.select(sure < min(least_cells, levels.size / 10))
             levels.flat[specks.voxels] = 0
-        return Occupancy(levels > 0, CELL) if (levels > 0).mean() < _MOST_OCCUPIED else None
+        cells = (levels > 0) & is_likely
+        return Occupancy(cells, CELL) if cells.mean() < _MOST_OCCUPIED else None
+
+
+def _sorted_channels(cells: torch.Tensor) -> torch.Tensor:
+    """By bubbles, which for a few channels is faster than `sort`."""
+    if cells.shape[1] > _FEW_CHANNELS:
+        return cells.sort(dim=1).values
+    rows = list(cells.unbind(1))
+    for last in reversed(range(len(rows))):
+        for at in range(last):
+            a, b = rows[at : at + 2]
+            rows[at : at + 2] = a.minimum(b), a.maximum(b)
+    return torch.stack(rows, dim=1)
 
 
 class _Widened(nn.Module):
+    """Gives the highest probability around each cell, and its own."""
+
     def __init__(self, network: CoarseMask) -> None:
         super().__init__()
         self.network = network
 
     def forward(self, cells: torch.Tensor) -> torch.Tensor:
         logits = self.network(cells)
+        own = logits[..., 1:-1, 1:-1, 1:-1]
         for axis in (2, 3, 4):  # the maximum over 3³, which max_pool3d is slow at on a CPU
             a, b, c = (logits.narrow(axis, start, logits.shape[axis] - 2) for start in range(3))
             logits = a.maximum(b).maximum(c)
-        return logits.sigmoid()
+        return torch.cat([logits, own], dim=1).sigmoid()

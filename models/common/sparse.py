@@ -14,7 +14,7 @@ from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Volume
 from fisbe_train.errors import check_range
 from fisbe_train.geometry.shapes import Shape, Size
-from fisbe_train.inference.occupancy import Occupancy
+from fisbe_train.inference.occupancy import GROWTH, Occupancy
 from fisbe_train.inference.probe import probe
 from fisbe_train.inference.regions import BlockPass
 from fisbe_train.inference.stitching import Foreground
@@ -29,6 +29,8 @@ from .unet import UNet, center
 from .unet_blocks import BlockUNet
 
 _MOST_PASSES = 12
+# A mask without its fringe is touched all along. So only what is surer is followed, by fewer cells.
+_FOLLOWED, _TIGHT_GROWTH = 0.7, 2
 _FEATURES_AT_ONCE = 2**25  # 128 MB. A whole tile of a wide network would be copied in gigabytes
 _NUMINST_PRIOR = (0.0, -3.0, -6.0)  # logits of 0, 1 and more neurons
 
@@ -53,7 +55,9 @@ class SparsePrediction:
 
     def above(self, threshold: float) -> "SparsePrediction":
         """The voxels whose probability of being in a neuron is higher."""
-        kept = self.foreground > threshold
+        return self.select(self.foreground > threshold)
+
+    def select(self, kept: np.ndarray) -> "SparsePrediction":
         columns = (self.voxels, self.foreground, self.overlap, self.codes)
         return SparsePrediction(self.shape, *(each[kept] for each in columns))
 
@@ -80,12 +84,15 @@ class SparseSegmenter(Segmenter):
         skip_empty: Run the backbone only where a cheap pass at low resolution expects a neuron.
         skip_threshold: That pass's least probability for it. Lower it if dim neurons are lost.
         skip_islands: Also skip isolated specks that occupy fewer of its cells of 4³ voxels.
+        skip_fringe: And skip a cell of a lower probability even if it touches a kept one.
+        skip_missed: The threshold is lowered if it misses more of the neurons' cells in training.
         foreground_threshold: A voxel is foreground if its probability of that is higher.
         foreground_loss: A segmentation loss on the foreground, such as MONAI's Dice or clDice. It
             is added to the cross entropy.
         foreground_loss_weight: Its factor.
     """
 
+    assembles_in_background = True
     passes_colors: ClassVar[bool] = False  # whether the head gets the image's after the features
 
     def __init__(
@@ -103,6 +110,8 @@ class SparseSegmenter(Segmenter):
         foreground_threshold: float = 0.9,
         foreground_loss: nn.Module | None = None,
         foreground_loss_weight: float = 1.0,
+        skip_fringe: float = 0.0,
+        skip_missed: float = 0.01,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -114,7 +123,9 @@ class SparseSegmenter(Segmenter):
         self.log_gain, self.unlabeled_weight = log_gain, unlabeled_weight
         self.max_foreground, self.foreground_threshold = max_foreground, foreground_threshold
         self.foreground_loss, self.foreground_loss_weight = foreground_loss, foreground_loss_weight
-        self.skip_empty = skip_empty
+        check_range("model.skip_fringe", skip_fringe, 0, 1)
+        check_range("model.skip_missed", skip_missed, 0, 1)
+        self.skip_empty, self.skip_fringe, self.skip_missed = skip_empty, skip_fringe, skip_missed
         self.skip_threshold, self.skip_islands = skip_threshold, skip_islands
 
         self.backbone = backbone
@@ -174,7 +185,12 @@ class SparseSegmenter(Segmenter):
         occupancy = None
         if self.skip_empty:
             occupancy = self.screen.occupancy(
-                volume, self.skip_threshold, self.skip_islands, self.device
+                volume,
+                self.skip_threshold,
+                self.skip_islands,
+                self.device,
+                self.skip_fringe,
+                self.skip_missed,
             )
             if occupancy and not occupancy.cells.any():
                 none = np.empty(0, np.float32)
@@ -183,6 +199,7 @@ class SparseSegmenter(Segmenter):
                 )
         found, seen = Foreground(volume.shape, self.max_foreground), occupancy
         cache = chunk_cache()
+        least, growth = (_FOLLOWED, _TIGHT_GROWTH) if self.skip_fringe else (-np.inf, GROWTH)
         for _ in range(_MOST_PASSES):
             first = len(found)
             if occupancy and self._runs_on_blocks:  # with nothing to skip, tiles are faster
@@ -192,7 +209,7 @@ class SparseSegmenter(Segmenter):
             # Follow the neurites that run on where the coarse mask has lost them.
             if seen is None:
                 break
-            occupancy = seen.beyond(found.points(first))
+            occupancy = seen.beyond(found.points(first, least), growth)
             if not occupancy.cells.any():
                 break
             seen = Occupancy(seen.cells | occupancy.cells, seen.side)

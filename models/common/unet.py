@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from fisbe_train.errors import check_range
+from fisbe_train.errors import InputError, check_range
 from fisbe_train.geometry.shapes import Size, as_shape
 
 
@@ -31,6 +31,7 @@ class UNet(nn.Module):
         init: He's initialization by each convolution's inputs, or by its outputs. The second also
             covers the transposed convolutions, and starts every bias at 0.
         output_width: The feature maps of the last two convolutions. Default: the decoder's there.
+        skip: How the encoder's maps join the decoder's. Adding spares a fifth of the arithmetic.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class UNet(nn.Module):
         narrowing: float | None = None,
         init: Literal["fan_in", "fan_out"] = "fan_in",
         output_width: int | None = None,
+        skip: Literal["concatenate", "add"] = "concatenate",
     ) -> None:
         super().__init__()
         depth = depth if pooling is None else len(pooling)
@@ -64,6 +66,9 @@ class UNet(nn.Module):
         widths = [width * growth**level for level in range(depth + 1)]
         up_widths = widths if narrowing is None else _narrowed(widths[-1], narrowing, depth)
         self.width, self.up_width = width, up_widths[0]  # at full resolution
+        self.adds_skips = skip == "add"
+        if self.adds_skips and up_widths != widths:
+            raise InputError("The U-Net can add only maps of one width. Leave out its narrowing.")
 
         def level(before: int, after: int) -> nn.Module:
             return nn.Sequential(
@@ -79,7 +84,7 @@ class UNet(nn.Module):
         outputs = [up_widths[0] if output_width is None else output_width, *up_widths[1:-1]]
         check_range("The U-Net's output_width", outputs[0], 1, 4096)
         self.up = nn.ModuleList(
-            level(skipped + grown, output)
+            level(grown if self.adds_skips else skipped + grown, output)
             for skipped, grown, output in zip(widths, up_widths, outputs)
         )
         if init == "fan_out":
@@ -95,7 +100,8 @@ class UNet(nn.Module):
             features = level(functional.max_pool3d(features, factor))
         for grow, level in zip(reversed(self.grow), reversed(self.up)):
             features = grow(features)
-            features = level(torch.cat([center(skips.pop(), features.shape[2:]), features], dim=1))
+            skip = center(skips.pop(), features.shape[2:])
+            features = level(features + skip if self.adds_skips else torch.cat([skip, features], 1))
         return features
 
 

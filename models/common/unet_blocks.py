@@ -97,7 +97,8 @@ class BlockUNet:
             first, second = unet.up[depth]
             features = _upsampled(features, next(keys), unet.grow[depth], unet.factors[depth])
             at, skip = next(keys), (skips.pop(), self._skip_offsets[depth])
-            features = Blocks.collect(at, _convolved(first, at, skip, (features, _NO_OFFSET)))
+            batches = _convolved(first, at, skip, (features, _NO_OFFSET), add=unet.adds_skips)
+            features = Blocks.collect(at, batches)
             del skip
             at = next(keys)
             batches = _convolved(second, at, (features, _NO_OFFSET))
@@ -123,17 +124,20 @@ def _padded(batch: torch.Tensor) -> torch.Tensor:
 
 
 def _convolved(
-    convolution: Any, keys: np.ndarray, *sources: tuple[Blocks, Shape]
+    convolution: Any, keys: np.ndarray, *sources: tuple[Blocks, Shape], add: bool = False
 ) -> Iterator[torch.Tensor]:
-    """Convolve the `sources`, each from its offset on, as if their channels were concatenated."""
+    """Convolve the `sources`, each from its offset on, concatenated or else added."""
     weight, bias = convolution.folded()
+    widths = [source.values.shape[-1] for source, _ in sources[: 1 if add else None]]
     weights = [
         part.contiguous(memory_format=torch.channels_last_3d)
-        for part in weight.split([source.values.shape[-1] for source, _ in sources], dim=1)
+        for part in weight.split(widths, dim=1)
     ]
     batch = min(_batch_size(source, _WINDOW) for source, _ in sources)
     streams = [source.windows(keys, batch, _WINDOW, offset) for source, offset in sources]
     for first, *others in zip(*streams):
+        while add and others:
+            first += others.pop()
         result = functional.conv3d(_padded(first), weights[0], bias)
         for window, part in zip(others, weights[1:]):
             result += functional.conv3d(_padded(window), part)

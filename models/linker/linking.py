@@ -19,19 +19,33 @@ _MOST_HOSTS = 20  # so each has at least a twentieth of an overlap's contacts
 
 
 @dataclass(frozen=True)
-class Linked:
-    """Fragments that have been linked into pieces, and the pairs of those that could be joined.
+class Pieces:
+    """Fragments that have been linked into pieces.
 
     Attributes:
         fragments: The voxels' fragments.
+        regions: What is known of those.
         near: Their pairs.
+        logits: (P,) the scores of those.
         pieces: (F,) each fragment's piece.
-        far: The pieces' pairs.
     """
 
     fragments: Fragments
+    regions: Regions
     near: Pairs
+    logits: np.ndarray
     pieces: np.ndarray
+
+    def paired(self, reach: float) -> "Linked":
+        """With the pairs of pieces that have a gap of at most `reach`."""
+        far = piece_pairs(self.regions, self.near, self.logits, self.pieces, reach)
+        return Linked(self.fragments, self.regions, self.near, self.logits, self.pieces, far)
+
+
+@dataclass(frozen=True)
+class Linked(Pieces):
+    """The same, and in `far` the pairs of pieces that could be joined."""
+
     far: Pairs
 
 
@@ -42,8 +56,7 @@ def link(
     probabilities: np.ndarray,
     scorer: Scorer,
     threshold: float,
-    reach: float,
-) -> Linked:
+) -> Pieces:
     """Cut one or more voxels into fragments, and merge those that surely belong together.
 
     Args:
@@ -53,15 +66,12 @@ def link(
         probabilities: (N, 2) of foreground, and of overlap.
         scorer: For pairs of fragments.
         threshold: The least probability for a merge.
-        reach: The widest gap between two pieces that are paired.
     """
     fragments = cut_fragments(points, embedding, probabilities[:, 0], _PURITY)
     regions = Regions.of(fragments, points, embedding, colors, probabilities)
     near = fragment_pairs(fragments, regions)
     logits = near.logits(scorer)
-    pieces = _merge(len(regions), near, logits, threshold)
-    far = piece_pairs(regions, near, logits, pieces, reach)
-    return Linked(fragments, near, pieces, far)
+    return Pieces(fragments, regions, near, logits, _merge(len(regions), near, logits, threshold))
 
 
 def join(linked: Linked, scorer: Scorer, threshold: float) -> np.ndarray:

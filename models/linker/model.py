@@ -19,7 +19,7 @@ from fisbe_train.training.segmenter import Tunable
 from ..common.sparse import SparsePrediction, SparseSegmenter
 from ..common.unet import center
 from . import losses
-from .linking import Linked, join, link, paint, share_overlaps
+from .linking import Linked, Pieces, join, link, paint, share_overlaps
 from .pairs import FRAGMENT_FEATURES, PIECE_FEATURES
 
 _DIMENSIONS, _WIDTH = 8, 48
@@ -31,7 +31,7 @@ _MIRRORED = Normalization(mirror=True)
 class Linker(SparseSegmenter):
     """Cuts the foreground into small fragments, and links them by color and shape, also over gaps.
 
-    The defaults are the settings of linker-small.yaml.
+    It learns from crops alone. `GraphLinker` adds a stage that sees whole volumes.
 
     Args:
         embedded_voxels: The voxels of a step, all pairs of which train the embedding.
@@ -135,7 +135,8 @@ class Linker(SparseSegmenter):
         # The crops are stacked along z, out of each other's reach.
         points[:, 0] += voxels[:, 0].cpu().numpy() * (shape[0] + _MOST_REACH)
         with keeping_denormals():
-            linked = self._link(points, codes.cpu().numpy(), probabilities.cpu().numpy())
+            pieces = self._link(points, codes.cpu().numpy(), probabilities.cpu().numpy())
+            linked = pieces.paired(self.reach)
 
         labels, fragments = neurons[where].cpu().numpy(), linked.fragments.of_voxel
         rounds = (
@@ -161,15 +162,16 @@ class Linker(SparseSegmenter):
         return paint(found.shape, found.voxels, linked, members)
 
     def link(self, found: SparsePrediction) -> Linked:
+        return self.pieces(found).paired(self.reach)
+
+    def pieces(self, found: SparsePrediction) -> Pieces:
         points = np.stack(np.unravel_index(found.voxels, found.shape), axis=1)
         return self._link(points, found.codes, np.stack([found.foreground, found.overlap], axis=1))
 
-    def _link(self, points: np.ndarray, codes: np.ndarray, probabilities: np.ndarray) -> Linked:
+    def _link(self, points: np.ndarray, codes: np.ndarray, probabilities: np.ndarray) -> Pieces:
         embedding, colors = np.split(codes, [_DIMENSIONS], axis=1)
         scorer = partial(self._score, self.fragment_scorer)
-        return link(
-            points, embedding, colors, probabilities, scorer, self.link_threshold, self.reach
-        )
+        return link(points, embedding, colors, probabilities, scorer, self.link_threshold)
 
     def _score(self, scorer: nn.Module, features: np.ndarray) -> np.ndarray:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):

@@ -78,11 +78,11 @@ def fragment_pairs(fragments: Fragments, own: Regions) -> Pairs:
 
     def describe(span: slice) -> Columns:
         pairs = ends[span]
-        surroundings = _appearance(around, pairs) | _shape(around, pairs, own.centers)
+        surroundings = appearance(around, pairs) | _shape(around, pairs, own.centers)
         return {
             "distance": _distance(own.centers, pairs) / _DISTANCE_SCALE,
             "log_contacts": np.log1p(contacts[span]) / 2,
-            **_appearance(own, pairs),
+            **appearance(own, pairs),
             **_certainty(own, pairs),
             **{f"around_{name}": column for name, column in surroundings.items()},
         }
@@ -125,7 +125,7 @@ def piece_pairs(
             "mean_fragment_logit": total[span] / np.maximum(weights[span], 1) / _LOGIT_SCALE,
             "best_fragment_logit": best[span] / _LOGIT_SCALE,
             "log_contacts": np.log1p(np.minimum(contacts[span], _BROAD)) / 2,
-            **_appearance(pieces, ends[span]),
+            **appearance(pieces, ends[span]),
             **_certainty(pieces, ends[span]),
         }
 
@@ -145,20 +145,26 @@ def _within_reach(
     return found[labels[found[:, 0]] != labels[found[:, 1]]]
 
 
-def _appearance(regions: Regions, ends: np.ndarray) -> Columns:
-    gray = regions.colors.sum(axis=1)
-    chromaticity = np.sqrt(regions.colors / (gray[:, None] + 1e-4))
+def chromaticity(colors: np.ndarray) -> np.ndarray:
+    """(R, C) colors without their brightness."""
+    return np.sqrt(colors / (colors.sum(axis=1, keepdims=True) + 1e-4))
+
+
+def log_brightness(colors: np.ndarray) -> np.ndarray:
+    return np.log(colors.sum(axis=1) + 2.5 * _DARK) + 2
+
+
+def appearance(regions: Regions, ends: np.ndarray) -> Columns:
     logs = np.log(regions.colors + _DARK).T
     ratios = logs[:, ends[:, 0]] - logs[:, ends[:, 1]]
     rise, fall = ratios.max(axis=0), -ratios.min(axis=0)
-    log_brightness = np.log(gray + 2.5 * _DARK) + 2
     return {
         "embedding_distance": _distance(regions.embedding, ends) / 2,
-        "chromaticity_distance": 4 * _distance(chromaticity, ends),
+        "chromaticity_distance": 4 * _distance(chromaticity(regions.colors), ends),
         "color_ratio_spread": 2 * ratios.std(axis=0),
         # The lesser is about 0 where another neuron's light is added to this one's.
         **_min_and_max("color_step", rise, fall),
-        **_min_and_max("log_brightness", *log_brightness[ends.T]),
+        **_min_and_max("log_brightness", *log_brightness(regions.colors)[ends.T]),
     }
 
 

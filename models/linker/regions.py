@@ -31,11 +31,20 @@ class Regions:
     probabilities: np.ndarray
 
     @classmethod
-    def of(cls, fragments: Fragments, points: np.ndarray, *values: np.ndarray) -> Regions:
+    def of(
+        cls,
+        fragments: Fragments,
+        points: np.ndarray,
+        embedding: np.ndarray,
+        colors: np.ndarray,
+        probabilities: np.ndarray,
+    ) -> Regions:
         """From the voxels' (N, 3) places, and their embedding, colors and probabilities."""
         mean = fragments.mean
         moments = [mean(points * points[:, [axis]]) for axis in range(3)]
-        return cls(fragments.sizes, mean(points), np.hstack(moments), *map(mean, values))
+        light = mean(colors).clip(0)  # with the haze off, noise can take a mean below 0
+        values = (mean(embedding), light, mean(probabilities))
+        return cls(fragments.sizes, mean(points), np.hstack(moments), *values)
 
     def __len__(self) -> int:
         return len(self.sizes)

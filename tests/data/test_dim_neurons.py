@@ -13,7 +13,7 @@ from fisbe_train.data.catalog import find_samples
 from fisbe_train.data.centers import BiasedCenters
 from fisbe_train.data.index import load_index
 from fisbe_train.data.normalization import Normalization
-from fisbe_train.data.sampler import CropSampler, Source
+from fisbe_train.data.sampler import CropSampler, FixedSources, Source
 from fisbe_train.models.common.coarse_mask import CoarseMask
 from fisbe_train.models.common.intensity import log_transform
 from fisbe_train.models.common.unet import UNet
@@ -51,7 +51,9 @@ def crops_with(tmp_path_factory):
 
     def crops(augmentations, count=20):
         centers = BiasedCenters(0, 1, 0, jitter=2)
-        sampler = CropSampler([source], (16, 16, 16), centers, augmentations, 0, 2**22)
+        sampler = CropSampler(
+            FixedSources([source]), (16, 16, 16), centers, augmentations, 0, 2**22
+        )
         return [sampler[number] for number in range(count)]
 
     return crops

@@ -8,9 +8,9 @@ from fisbe_train import Image, Normalization
 from fisbe_train.data.checks import quick_warning
 from fisbe_train.data.histogram import Histogram
 from fisbe_train.data.levels import Levels
-from fisbe_train.simulation.volumes import simulate
 
 from helpers import cells
+from toy_volumes import simulate
 
 OWN = Normalization("auto", background=True)
 BY_CHANNEL = np.reshape([100, 2000, 0], (3, 1, 1, 1))

@@ -17,10 +17,9 @@ from helpers import as_sets, blobs, instances, logged, masks_of
 
 
 def test_the_defaults_are_those_of_the_small_config():
-    bare = ["--model", "fisbe_train.models.linker.Linker"]
+    bare = ["--model", "fisbe_train.models.linker.GraphLinker"]
     bare += ["--model.backbone", "fisbe_train.models.common.UNet", "--model.backbone.depth", "1"]
-    # A released checkpoint's config has no `background`, so the default must stay.
-    not_compared = {"backbone": None, "normalization": None}
+    not_compared = {"backbone": None}
     defaults, configured = (
         Experiment("fit", flags).settings["model"]["init_args"] | not_compared
         for flags in (bare, ["--config", "linker-small.yaml"])
@@ -69,7 +68,7 @@ def test_features_do_not_depend_on_the_order_of_channels_or_axes():
 
 def test_many_pairs_are_scored_in_parts(monkeypatch):
     monkeypatch.setattr(pairs, "_AT_ONCE", 50)
-    linked = link(*random_voxels(0), lambda features: 5 - 9 * features[:, 2], 0.99, 20)
+    linked = link(*random_voxels(0), lambda features: 5 - 9 * features[:, 2], 0.99).paired(20)
     for each in (linked.near, linked.far):
         assert len(each.ends) > 100
         assert np.array_equal(each.logits(lambda features: features), each.features)
@@ -80,7 +79,8 @@ def linked_by_color(masks, reach=20):
     points = np.argwhere(masks.any(axis=0))
     colors = masks[:, *points.T].T.astype(np.float32)
     probabilities = np.tile([1.0, 0.0], (len(points), 1))
-    linked = link(points, 3 * colors, colors, probabilities, lambda f: 5 - 9 * f[:, 2], 0.88, reach)
+    linked = link(points, 3 * colors, colors, probabilities, lambda f: 5 - 9 * f[:, 2], 0.88)
+    linked = linked.paired(reach)
     assert linked.far.features.shape[1] == PIECE_FEATURES
     members = share_overlaps(linked, join(linked, lambda f: 5 - 9 * f[:, 5], 0.5), 1.0)
     return paint(masks.shape[1:], np.flatnonzero(masks.any(axis=0)), linked, members)
@@ -164,5 +164,10 @@ def test_a_short_training_finds_neurons(root, tmp_path):
     flags = ["--config", "linker-small.yaml", "--data.root", root, "--wandb.mode", "disabled"]
     flags += ["--model.backbone.width", 8, "--data.crop_size", 16, "--data.batch_size", 2]
     flags += ["--validation.min_size", 100, "--trainer.precision", "32-true"]
-    assert main(["fit", *flags, "--trainer.max_steps", 100, "--out", tmp_path]) == 0
+    assert (
+        main(
+            ["fit", *flags, "--trainer.max_steps", 100, "--model.graph_share", 0, "--out", tmp_path]
+        )
+        == 0
+    )
     assert logged(tmp_path, "val/S")[-1] > 0.3

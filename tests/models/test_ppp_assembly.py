@@ -14,12 +14,12 @@ from fisbe_train.models.ppp.consensus import FULL, NO_VOTE, find_consensus, rank
 from fisbe_train.models.ppp.cover import cover_foreground
 from fisbe_train.models.ppp.graph import Graph, build_graph, mutex_watershed, positive_components
 from fisbe_train.models.ppp.patches import Patches, VoxelSet
-from fisbe_train.simulation.volumes import simulate
 from fisbe_train.storage.containers import GROUND_TRUTH, open_array
 from fisbe_train.storage.labels import read_instances
 
 from helpers import as_sets, instances
 from oracles.ppp import perfect_patches
+from toy_volumes import simulate
 
 
 class Slow:

@@ -1,0 +1,50 @@
+"""How soon the window shows a full-size volume, how long an edit takes, and the memory.
+
+    xvfb-run python benchmarks/viewer.py IMAGE PREDICTION
+
+An edit's time includes its layers and its list, but not the drawing, which is a graphics card's.
+"""
+
+import resource
+import sys
+import time
+
+from common import conclude
+
+
+def main() -> None:
+    start = time.perf_counter()
+    from qtpy.QtWidgets import QApplication
+
+    from fisbe_train import Image
+    from fisbe_train.viewer.widget import open_window
+    from fisbe_train.workflows.proofreading import ProofreadFiles
+
+    image = Image(sys.argv[1])
+    widget = open_window(image, ProofreadFiles(image, sys.argv[2]), None)
+    QApplication.processEvents()
+    opening = time.perf_counter() - start
+
+    panel, seconds = widget.correct, []
+    assert panel is not None
+    first, second = (sorted(panel.work.facts.stretches[each]) for each in panel.list.ids[:2])
+    edits = {"Join": (first[0], second[0]), "Separate": (first[0], first[-1]), "Delete": first[:1]}
+    for tool, stretches in edits.items():
+        panel.buttons[tool].click()
+        for stretch in stretches:
+            start = time.perf_counter()
+            panel.click_stretch(stretch)
+        seconds.append(time.perf_counter() - start)
+        panel.buttons["Undo"].click()
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    conclude(
+        {
+            f"it opens in {opening:.1f} s, at most 10": opening <= 10,
+            f"the slowest edit takes {max(seconds):.2f} s, under 0.3": max(seconds) < 0.3,
+            f"it takes {gigabytes:.1f} GB, under 3": gigabytes < 3,
+        }
+    )
+
+
+if __name__ == "__main__":
+    main()

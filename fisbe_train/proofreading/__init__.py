@@ -1,0 +1,1 @@
+"""Correcting a segmentation by its stretches. Nothing here needs a window."""

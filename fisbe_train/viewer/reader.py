@@ -1,0 +1,55 @@
+"""napari's reader for FISBe's samples, and for our predictions in any of their formats."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from fisbe_train.errors import InputError
+from fisbe_train.export.formats import FORMATS
+from fisbe_train.export.placement import Placement
+from fisbe_train.storage.arrays import Array
+from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION, Role, open_array
+from fisbe_train.storage.discovery import sample_name
+from fisbe_train.storage.images import Image
+from fisbe_train.storage.label_forms import read_labels, read_prediction
+from fisbe_train.viewer.layers import (
+    PREDICTION_MARK,
+    LayerData,
+    image_layers,
+    label_layers,
+    placement_of,
+)
+
+
+def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    """None for a file that is not ours, which napari then offers to other readers."""
+    if isinstance(path, str) and any(
+        _find(Path(path), role) for role in (IMAGE, GROUND_TRUTH, PREDICTION)
+    ):
+        return read_layers
+    return None
+
+
+def read_layers(name: str) -> list[LayerData]:
+    path, layers, place = Path(name), [], None
+    if _find(path, IMAGE):
+        image = Image(path)
+        layers, place = image_layers(image), placement_of(image)
+    for role in (GROUND_TRUTH, PREDICTION):
+        if array := _find(path, role):
+            neurons = read_prediction(array) if role is PREDICTION else read_labels(array)[0]
+            own = place or Placement(array.voxel_size, array.corner, array.scale)
+            marks = {PREDICTION_MARK: path} if role is PREDICTION else {}
+            layers += label_layers(
+                neurons, f"{sample_name(path)}: {role.name}", own, metadata=marks
+            )
+    return layers
+
+
+def _find(path: Path, role: Role) -> Array | None:
+    """By its usual key, or in a result that `predict` has marked as its own."""
+    is_result = any(kind.origin(path) for kind in FORMATS.values())
+    with suppress(InputError, OSError):
+        return open_array(path, None, replace(role, alone=is_result and role is PREDICTION))
+    return None

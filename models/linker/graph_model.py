@@ -1,0 +1,171 @@
+"""The linker with a second stage, which joins with the whole volume in view."""
+
+from copy import copy
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from fisbe_train.data.batch import Batch
+from fisbe_train.data.normalization import Normalization
+from fisbe_train.data.windows import Window
+from fisbe_train.errors import TooMuchForeground, check_range
+from fisbe_train.geometry.instances import Instances
+from fisbe_train.geometry.shapes import Size, as_shape
+from fisbe_train.inference.budget import giving_up_early
+from fisbe_train.training.devices import keeping_denormals
+from fisbe_train.training.segmenter import Tunable, evaluating
+
+from ..common.sparse import SparsePrediction
+from .join_network import JoinNetwork
+from .join_training import JoinTraining, Truth
+from .model import Linker
+from .neurons import join_stretches
+from .rounds import Rounds
+from .scene import Scene
+
+_LEAST_STEPS = 200  # before which the piece scorer is the better judge
+_FOR_ANY_MICROSCOPE = Normalization("auto", mirror=True, background=True, haze=True)
+
+
+class GraphLinker(Linker):
+    """Cuts the linker's pieces into stretches, and joins those by a graph network, in rounds.
+
+    It trains on crops first, as the `Linker` does, and then on the graphs of whole volumes. The
+    defaults are the settings of linker-small.yaml.
+
+    Args:
+        graph_share: The share of the steps, at the end, that train the graph network.
+        window_size: The most of a training volume that one graph is made of.
+        window_overlay: The probability that a second volume is added to it.
+        steps_per_window: The steps after which the U-Net makes a further graph.
+        join_threshold: Groups of stretches are joined while their probability is higher.
+        neurite_threshold: What is less likely to be a neurite is dropped, as a halo or debris.
+        normalization: Which intensities become 0 and 1, and what is taken off as haze.
+        tile_size: The backbone's input where nothing can be skipped.
+        skip_threshold: The coarse mask's least probability for a neuron.
+        skip_fringe: A cell of a lower probability is skipped even if it touches a kept one.
+        skip_missed: The threshold is lowered if it misses more of the neurons' cells in training.
+    """
+
+    has_joins = True
+    tunable: ClassVar = Linker.tunable | {"join_threshold": Tunable((0.3, 0.4, 0.5, 0.65))}
+
+    def __init__(
+        self,
+        graph_share: float = 0.4,
+        window_size: Size = 128,
+        window_overlay: float = 0.5,
+        steps_per_window: int = 25,
+        join_threshold: float = 0.5,
+        neurite_threshold: float = 0.5,
+        normalization: Normalization | None = _FOR_ANY_MICROSCOPE,
+        tile_size: Size = 112,
+        skip_threshold: float = 0.15,
+        skip_fringe: float = 0.04,
+        skip_missed: float = 0.05,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            join_threshold=join_threshold,
+            normalization=copy(normalization),
+            tile_size=tile_size,
+            skip_threshold=skip_threshold,
+            skip_fringe=skip_fringe,
+            skip_missed=skip_missed,
+            **kwargs,
+        )
+        check_range("model.graph_share", graph_share, 0, 1)
+        check_range("model.window_overlay", window_overlay, 0, 1)
+        check_range("model.steps_per_window", steps_per_window, 1)
+        check_range("model.neurite_threshold", neurite_threshold, 0, 1)
+        self.graph_share, self.steps_per_window = graph_share, steps_per_window
+        self.window_shape = as_shape(window_size, "model.window_size")
+        self.window_overlay, self.neurite_threshold = window_overlay, neurite_threshold
+        self.join_network = JoinNetwork()
+        self._join_training: JoinTraining | None = None
+
+    @property
+    def crop_steps(self) -> int | None:
+        """None if all steps train on crops. Only our data module has whole volumes to give."""
+        data = getattr(self._trainer, "datamodule", None)
+        if not hasattr(data, "window") or (steps := self.trainer.max_steps) < 0:
+            return None
+        return round((1 - self.graph_share) * steps)
+
+    def stage_starts(self, steps: int) -> list[int]:
+        return [0] if self.crop_steps in (None, 0, steps) else [0, self.crop_steps or 0]
+
+    @property
+    def _trains_joins(self) -> bool:
+        return self.crop_steps is not None and self.global_step >= self.crop_steps
+
+    def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
+        terms = self._join_losses() if self._trains_joins else super().loss(batch)
+        # DDP wants a gradient for every weight, and the same logged keys on all ranks.
+        idle = torch.stack([0 * each.sum() for each in self._idle_weights()]).sum()
+        first = next(iter(terms))
+        return terms | {first: terms[first] + idle}
+
+    def _idle_weights(self) -> list[torch.nn.Parameter]:
+        named = self.named_parameters()
+        trains_joins = self._trains_joins
+        return [each for name, each in named if name.startswith("join_network.") != trains_joins]
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for weight in self._idle_weights():  # or Adam's momentum would go on moving it
+            weight.grad = None
+
+    def on_train_end(self) -> None:
+        self._join_training = None
+
+    def _join_losses(self) -> dict[str, torch.Tensor]:
+        step, trainer = self.global_step, self.trainer
+        number = step * trainer.world_size + trainer.global_rank
+        if self._join_training is None:
+            self._join_training = JoinTraining(
+                self.join_network, self.reach, self.join_threshold, number
+            )
+        training = self._join_training
+        with keeping_denormals():
+            if step % self.steps_per_window == 0 or not training.scenes:
+                data: Any = trainer.datamodule  # type: ignore[attr-defined]
+                self._add_scene(
+                    training, data.window(number, self.window_shape, self.window_overlay)
+                )
+            if training.scenes:
+                return training.losses()
+        nothing = torch.stack([0 * each.sum() for each in self.join_network.parameters()]).sum()
+        return {"join_loss": nothing, "group_loss": nothing}
+
+    def _add_scene(self, training: JoinTraining, window: Window) -> None:
+        try:
+            with evaluating(self), giving_up_early():
+                found = self.find(window.volume)
+        except TooMuchForeground:
+            return
+        finally:
+            torch.clear_autocast_cache()  # its copies of the weights are for inference alone
+        found = found.select(window.inside.ravel()[found.voxels])
+        if len(found.voxels):
+            scene, fragments = self.scene(found)
+            labels = window.labels.reshape(len(window.labels), -1)
+            sizes = np.bincount(labels[labels > 0], minlength=1)
+            training.add(
+                scene, Truth.of(fragments, labels[:, found.voxels].T, sizes, window.partly)
+            )
+
+    def scene(self, found: SparsePrediction) -> tuple[Scene, np.ndarray]:
+        """The stretches of a foreground, and each of its voxels' fragment."""
+        pieces = self.pieces(found)
+        return Scene.of(found.shape, found.voxels, pieces), pieces.fragments.of_voxel
+
+    def assemble(self, inferred: SparsePrediction) -> Instances:
+        found = inferred.above(self.foreground_threshold)
+        if self.join_network.steps < _LEAST_STEPS or not len(found.voxels):
+            return super().assemble(inferred)
+        scene, fragments = self.scene(found)
+        rounds = Rounds(scene, self.reach, self.join_threshold)
+        return join_stretches(
+            self.join_network, rounds, found.voxels, fragments, self.neurite_threshold
+        )

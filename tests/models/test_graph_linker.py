@@ -1,0 +1,147 @@
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from fisbe_train import Image, load_model
+from fisbe_train.cli import main
+from fisbe_train.geometry.stretches import Joined
+from fisbe_train.models.linker import graph_model
+from fisbe_train.models.linker.candidates import find_candidates
+from fisbe_train.models.linker.join_network import Graph, JoinNetwork
+from fisbe_train.models.linker.join_training import JoinTraining, Truth, targets_of
+from fisbe_train.models.linker.linking import link
+from fisbe_train.models.linker.neurons import join_stretches
+from fisbe_train.models.linker.rounds import Rounds
+from fisbe_train.models.linker.scene import Scene
+
+from helpers import as_sets, blobs, instances, logged
+
+
+def scene_of(masks, labeled=None, partly=False):
+    """Each mask has a channel, and its fragments are linked where they touch."""
+    voxels = np.flatnonzero(masks.any(axis=0))
+    inside = masks.reshape(len(masks), -1)[:, voxels].T
+    points, colors = np.argwhere(masks.any(axis=0)), inside.astype(np.float32)
+    probabilities = np.tile([1.0, 0.0], (len(points), 1))
+    pieces = link(points, 3 * colors, colors, probabilities, lambda f: 5 - 9 * f[:, 2], 0.88)
+    ids = np.arange(1, len(masks) + 1) * (np.arange(len(masks)) < (labeled or len(masks)))
+    labels = -np.sort(-inside.astype(int) * ids, axis=1)
+    fragments = pieces.fragments.of_voxel
+    truth = Truth.of(fragments, labels, np.bincount(labels[labels > 0]), partly)
+    return Scene.of(masks.shape[1:], voxels, pieces), truth, voxels, fragments
+
+
+def bars_with_a_gap(gap=30):
+    masks = np.zeros((3, 7, 30, 150), bool)
+    masks[0, 2:5, 2:5, :60] = masks[0, 2:5, 2:5, 60 + gap :] = masks[1, 2:5, 5:8] = True
+    masks[2, 2:5, 12:15, 20:23] = True
+    return masks
+
+
+def test_the_allowed_gap_grows_with_the_groups():
+    scene = scene_of(bars_with_a_gap()[:1])[0]
+    halves = (scene.fragments.centers[:, 2] > 75).astype(int)
+
+    def bridges(groups):
+        return np.diff(halves[find_candidates(scene, groups, 20).closest]).any()
+
+    assert not bridges(scene.stretches)
+    assert bridges(halves)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_scores_do_not_depend_on_the_order_of_a_pair_the_channels_or_other_graphs(seed):
+    scene = scene_of(blobs(seed, 3, (14, 24, 24), 0.08))[0]
+    recolored = replace(scene.fragments, colors=scene.fragments.colors[:, [2, 0, 1]])
+    scenes = (scene, replace(scene, fragments=recolored))
+    graph, other = (Graph.of(Rounds(each, 20, 0.5).evidence) for each in scenes)
+    turned = graph._replace(ends=graph.ends.flip(1), of_ends=graph.of_ends.flip(1))
+    network = JoinNetwork()
+    pairs, groups = network(graph)
+    assert len(pairs) and pairs.isfinite().all()
+    together = network(Graph.batch([other, turned]))
+    torch.testing.assert_close(together, (pairs.repeat(2), groups.repeat(2, 1)), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("partly", [False, True])
+def test_what_is_unlabeled_is_in_no_labeled_neuron_and_in_a_partly_labeled_sample_unknown(partly):
+    scene, truth, *_ = scene_of(bars_with_a_gap(), labeled=1, partly=partly)
+    rounds = Rounds(scene, 20, 0.5)
+    targets = targets_of(scene, truth, rounds.groups, rounds.evidence)
+    is_labeled = scene.fragments.merged(rounds.groups).colors[:, 0] > 0.5
+    labeled_ends = is_labeled[rounds.evidence.ends].sum(axis=1)
+    assert np.array_equal(targets.same, labeled_ends == 2)
+    assert np.array_equal(targets.pair_weights > 0, (labeled_ends > 0) | (not partly))
+    assert np.array_equal(targets.of_groups[:, 0], is_labeled)
+    assert np.array_equal(targets.group_weights[:, 0] > 0, is_labeled | (not partly))
+
+
+def test_it_learns_to_bridge_a_gap_keep_a_neighbor_apart_and_drop_debris():
+    torch.manual_seed(0)
+    masks, network = bars_with_a_gap(), JoinNetwork()
+    scene, truth, voxels, fragments = scene_of(masks, labeled=2)
+    training, optimizer = (
+        JoinTraining(network, 20, 0.5, 0),
+        torch.optim.Adam(network.parameters(), 3e-3),
+    )
+    training.add(scene, truth)
+    for _ in range(120):
+        optimizer.zero_grad()
+        sum(training.losses().values()).backward()
+        optimizer.step()
+    found = join_stretches(network, Rounds(scene, 20, 0.5), voxels, fragments, 0.5)
+    assert as_sets(found) == as_sets(instances(masks[:2]))
+    graph = found.graph
+    members = graph.members(found).toarray()
+    assert (members[graph.joins[graph.made, 0]] == members[graph.joins[graph.made, 1]]).all()
+    assert graph.made.sum() == members.sum() - 2  # a tree for each neuron
+    assert (graph.probabilities[graph.made] > 0.5).all()
+
+
+def test_one_fit_trains_both_stages_and_the_second_leaves_the_first_alone(
+    root, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(graph_model, "_LEAST_STEPS", 1)
+    flags = ["fit", "--init", "pretrained", "--data.root", root, "--wandb.mode", "disabled"]
+    flags += ["--data.crop_size", 16, "--data.batch_size", 2, "--trainer.log_every_n_steps", 1]
+    flags += ["--model.learning_rate", 1e-4, "--validation.min_size", 100, "--out", tmp_path]
+    flags += ["--model.steps_per_window", 3, "--model.freeze_norm", 0.9]
+    assert main([*flags, "--model.graph_share", 1 / 2, "--trainer.max_steps", 4]) == 0
+    first = load_model(tmp_path / "checkpoints/last.ckpt").state_dict()
+    assert main([*flags, "--model.graph_share", 3 / 4, "--trainer.max_steps", 8, "--resume"]) == 0
+    second = load_model(tmp_path / "checkpoints/last.ckpt").state_dict()
+    changed = {name.split(".")[0] for name in first if not torch.equal(first[name], second[name])}
+    assert changed == {"join_network"}
+    assert [len(logged(tmp_path, f"train/{name}_loss")) for name in ("link", "join")] == [2, 6]
+    assert logged(tmp_path, "val/S")[-1] > 0.3
+
+
+def test_predict_lists_the_neurons_and_knows_its_own_table(root, tmp_path, refused):
+    flags = [
+        "predict",
+        "--ckpt_path",
+        "pretrained",
+        "--input",
+        root / "completely",
+        "--out",
+        tmp_path,
+    ]
+    assert main([*flags, "--min_size", 100]) == 0
+    table = tmp_path / "sim_completely_val_0_neurons.csv"
+    rows = list(csv.DictReader(table.read_text().splitlines()))
+    found = (
+        load_model("pretrained")
+        .segment(Image(root / "completely/val/sim_completely_val_0.zarr"))
+        .larger_than(100)
+    )
+    assert isinstance(found, Joined)
+    assert [int(row["voxels"]) for row in rows] == found.sizes.tolist()
+    assert [float(row["confidence"]) for row in rows] == pytest.approx(found.confidence, abs=0.1)
+    assert all(float(row["length_um"]) > 2 and row["color"][0] == "#" for row in rows)
+    table.unlink()
+    assert main([*flags, "--min_size", 100]) == 0
+    assert table.exists()
+    assert "already holds" in refused(*flags)
