@@ -4,7 +4,7 @@ JOBS ?= 2
 BIN := $(VENV)/bin
 DEMO := demo/run-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install demo test test-slow test-oldest lint docs
+.PHONY: install demo pretrained test test-slow test-oldest lint docs
 
 install: $(VENV)/installed
 
@@ -23,6 +23,11 @@ demo: install demo/data/completely
 		--out $(DEMO)/test
 	@echo "These are scores on simulated volumes, not FISBe scores."
 
+# Run it again to go on after a stop.
+pretrained: install
+	$(BIN)/fisbe-train fit --config pretrained.yaml --out runs/pretrained --resume --wandb.mode disabled
+	$(BIN)/python scripts/ship_pretrained.py runs/pretrained/checkpoints/last.ckpt
+
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile -m "not slow"
 
@@ -40,7 +45,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
-	$(BIN)/mypy fisbe_train models callbacks
+	$(BIN)/mypy fisbe_train models callbacks scripts
 
 docs: install
 	$(BIN)/mkdocs build --strict

@@ -32,11 +32,13 @@ validation:
 nav:
   - Get started:
       - Install and try: index.md
+      - The shipped model: pretrained.md
       - Your own images: data.md
       - Python and notebooks: python.md
   - How-to:
       - Train, test and predict: training.md
       - Tune, and make a table over seeds: sweeps.md
+      - Proofread in napari: proofreading.md
       - Score predictions: evaluation.md
       - Run on a cluster: clusters.md
       - Use MONAI: monai.md
@@ -52,6 +54,7 @@ nav:
   - Reference:
       - Files: files.md
       - Crops and augmentations: crops.md
+      - The simulator: simulator.md
       - Scores for electron microscopy: em-scores.md
       - Python API: api.md
       - Architecture: architecture.md

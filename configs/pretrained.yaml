@@ -3,7 +3,6 @@ extends: linker-small.yaml
 model:
   init_args:
     normalization: {clip: auto, background: true, mirror: true, haze: true, rgb: true}
-    foreground_threshold: 0.3
     graph_share: 0.35
     window_size: 96
     window_overlay: 0.15

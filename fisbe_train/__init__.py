@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from fisbe_train.inference.tiling import Tiling, run_tiled
     from fisbe_train.metrics.scoring import Evaluation, Rules, pooled_scores
     from fisbe_train.metrics.torch_metric import FisbeScores
+    from fisbe_train.proofreading.editing import Proofreading
     from fisbe_train.reports.results import Results
     from fisbe_train.storage.images import Image
     from fisbe_train.storage.writing import write_prediction
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from fisbe_train.workflows.converting import Conversion, convert
     from fisbe_train.workflows.fitting import Run, dry_run, fit
     from fisbe_train.workflows.predicting import Predictions, predict
+    from fisbe_train.workflows.proofreading import ProofreadFiles
     from fisbe_train.workflows.scoring import test, validate
     from fisbe_train.workflows.sweeping import Sweep, sweep
     from fisbe_train.workflows.tuning import Tuning, tune
@@ -71,6 +73,8 @@ _PUBLIC = {
     "MonaiTransform": "data.monai_transforms",
     "Normalization": "data.normalization",
     "Predictions": "workflows.predicting",
+    "ProofreadFiles": "workflows.proofreading",
+    "Proofreading": "proofreading.editing",
     "Results": "reports.results",
     "Rules": "metrics.scoring",
     "Run": "workflows.fitting",
@@ -111,6 +115,8 @@ __all__ = [
     "MonaiTransform",
     "Normalization",
     "Predictions",
+    "ProofreadFiles",
+    "Proofreading",
     "Results",
     "Rules",
     "Run",

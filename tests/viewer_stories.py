@@ -69,7 +69,8 @@ def wait(until=lambda: True):
     QTest.qWait(30)
     while not until():
         assert time.monotonic() < deadline
-        QTest.qWait(30)
+        time.sleep(0.1)  # qWait holds Python's lock, which a thread would wait for
+        QTest.qWait(1)
 
 
 def click(widget, point=None):
@@ -144,10 +145,8 @@ def is_led_to_a_false_merge_and_looks_at_one_neuron(folder):
         click(panel.buttons["Next doubt"])
         picture = widget.viewer.screenshot(canvas_only=True, flash=False)[..., :3].astype(int)
         red, green, blue = np.moveaxis(picture, -1, 0)
-        assert (
-            (np.minimum(red, green) > blue + 80).any(),
-            (np.minimum(green, blue) > red + 80).any(),
-        ) == (True, True)
+        assert (np.minimum(red, green) > blue + 80).any(), "nothing is yellow"
+        assert (np.minimum(green, blue) > red + 80).any(), "nothing is cyan"
         for _ in range(3):
             if panel.doubt and panel.doubt.joined and panel.doubt.probability < 0.5:
                 click(panel.buttons["No"])

@@ -20,6 +20,7 @@ from fisbe_train.simulation.fields import (
 from fisbe_train.simulation.staining import Dye, draw_color, fill_balls
 
 HALO_REACH = 32  # along z
+_FLARE_STEPS = np.arange(1, 11)  # of two voxels each
 
 
 def blurred(light: np.ndarray, sigma: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -29,9 +30,10 @@ def blurred(light: np.ndarray, sigma: Sequence[float] | np.ndarray) -> np.ndarra
 
 @dataclass(frozen=True)
 class Halo:
-    """Light from out of focus: a glow close to each neurite, a wide one, and a displaced ghost.
+    """Light from out of focus: a glow close to each neurite, a wide one, a ghost, and flares.
 
-    Each is given by its share of the light, and its σ along z, y and x.
+    Each has its share of the light, and its σ or its shift along z, y and x. A flare is the slanted
+    tail that an aberration draws along z. Its shift is where it has faded by a factor of e.
     """
 
     near: float
@@ -40,11 +42,16 @@ class Halo:
     wide_sigma: np.ndarray
     ghost: float
     ghost_shift: np.ndarray
+    flares: tuple[tuple[float, np.ndarray], ...]
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Halo":
         stretch = np.array([rng.uniform(1, 1.8), 1, 1])
         shift = np.array([rng.choice((-1, 1)) * rng.uniform(4, 12), *rng.normal(0, 3, 2)])
+        flares = (
+            (rng.uniform(0.08, 0.45), rng.uniform(4, 11) * _slanted(rng))
+            for _ in range(rng.choice((0, 0, 0, 1, 2, 3)))
+        )
         return cls(
             near=sometimes(rng, 0.8, 0.05, 0.5),
             near_sigma=rng.uniform(1.8, 3.2) * stretch,
@@ -52,6 +59,7 @@ class Halo:
             wide_sigma=rng.uniform(4, 7) * stretch,
             ghost=sometimes(rng, 0.3, 0.05, 0.3),
             ghost_shift=shift,
+            flares=tuple(flares),
         )
 
     def of(self, light: np.ndarray) -> np.ndarray:
@@ -65,8 +73,26 @@ class Halo:
         if self.wide:
             glow += self.wide * blurred(even, self.wide_sigma / 2)
         if self.ghost:
-            glow += self.ghost * ndimage.shift(near, np.rint(self.ghost_shift / 2), order=0)
+            _add_shifted(glow, self.ghost * near, self.ghost_shift / 2)
+        for share, shift in self.flares:
+            sharp, weights = blurred(even, (1, 0.4, 0.4)), np.exp(-2 * _FLARE_STEPS / abs(shift[0]))
+            for step, weight in zip(_FLARE_STEPS, share * weights / weights.sum()):
+                _add_shifted(glow, float(weight) * sharp, step * shift / abs(shift[0]))
         return interpolate(glow, [np.arange(side) / 2 - 0.25 for side in light.shape])
+
+
+def _slanted(rng: np.random.Generator) -> np.ndarray:
+    """(3,) one step up or down along z, and a smaller one aside."""
+    return np.array([rng.choice((-1, 1)), *rng.normal(0, rng.uniform(0, 0.5), 2)])
+
+
+def _add_shifted(total: np.ndarray, light: np.ndarray, shift: np.ndarray) -> None:
+    steps = np.rint(shift).astype(int).tolist()
+    target, source = (
+        tuple(slice(max(0, sign * by), max(0, n + sign * by)) for by, n in zip(steps, light.shape))
+        for sign in (1, -1)
+    )
+    total[target] += light[source]
 
 
 class Tissue:

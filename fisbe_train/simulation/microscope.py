@@ -12,6 +12,7 @@ from fisbe_train.simulation.fields import log_uniform, sometimes
 from fisbe_train.simulation.staining import Dye
 
 _VOXELS_AT_ONCE = 2**25
+_LOW_APERTURE_SHARE = 0.45  # of the microscopes. Such a lens draws a neurite out along z
 _FAINTEST = 2.2  # times the noise, for a dim neuron's typical neurite
 
 
@@ -48,6 +49,9 @@ class Microscope:
     @classmethod
     def draw(cls, channels: int, bits: int, rng: np.random.Generator) -> "Microscope":
         across = rng.uniform(0.45, 0.85)
+        along = across * rng.uniform(1.1, 2.2)
+        if rng.random() < _LOW_APERTURE_SHARE:
+            across, along = rng.uniform(0.5, 1.05), log_uniform(rng, 1.8, 5)
         glow = log_uniform(rng, 0.008, 0.07 if rng.random() < 0.85 else 0.4)
         photons = log_uniform(rng, 14, 400)
         is_overexposed = bits == 8 or rng.random() < 0.1
@@ -57,7 +61,7 @@ class Microscope:
             offset = -rng.uniform(0.5, 1.5) * glow - rng.uniform(0, 3) * np.sqrt(glow / photons)
         in_plane = sometimes(rng, 0.75, 0.35, 0.65)
         return cls(
-            blur=np.array([across * rng.uniform(1.1, 2.2), across, across]),
+            blur=np.array([along, across, across]),
             halo=effects.Halo.draw(rng),
             bleed=effects.bleed_through(channels, log_uniform(rng, 0.02, 0.2), rng),
             fading=sometimes(rng, 0.5, -0.9, 0.9),

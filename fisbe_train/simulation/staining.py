@@ -11,6 +11,7 @@ from fisbe_train.simulation.fields import log_uniform, sometimes, waves
 from fisbe_train.simulation.neurons import Neuron
 
 _THINNEST_MASK = 1.9  # a radius, in voxels
+_MOST_BLUR_IN_MASK = 2.8  # a σ, likewise. Nobody labels all of a long smear
 _LEAST_SOMA = 4.5  # likewise. A larger ball has a nucleus
 _NUCLEUS = 0.65  # of its radius
 _TAG_PROBABILITY = 0.25  # MultiColor FlpOut switches each of its tags on or not
@@ -59,7 +60,8 @@ def stain(
         peak *= np.where(radii < _LEAST_SOMA, gaps(points, rng), 1)
     lost_to_blur = 1 + 2 * blur[0] * blur[1] / radii**2
 
-    mask_radii = np.maximum(np.hypot(radii[:, None], blur) + 0.5, _THINNEST_MASK)
+    blurred = np.hypot(radii[:, None], np.minimum(blur, _MOST_BLUR_IN_MASK))
+    mask_radii = np.maximum(blurred + 0.5, _THINNEST_MASK)
     nucleus = sometimes(rng, 0.55, 0.4, 0.9)
     voxels, dye, in_mask = fill_balls(
         points, radii, peak * lost_to_blur, mask_radii, nucleus, shape

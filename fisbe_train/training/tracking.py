@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -143,6 +144,8 @@ class Tracker(Logger):
         wandb, settings = import_wandb(), self.settings
         self.folder.mkdir(parents=True, exist_ok=True)
         run_id = run_id or self._earlier_id()
+        while any(self.folder.glob(f"wandb/*-{time.strftime('%Y%m%d_%H%M%S')}-{run_id}")):
+            time.sleep(0.1)  # W&B names a part by its second, and would write over this one
         finish = _SECONDS_TO_UPLOAD_CHECKPOINT if settings.log_checkpoint else _SECONDS_TO_FINISH
         self._run = wandb.init(
             id=run_id,

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from scipy.special import expit, logit
 
 from fisbe_train.data.batch import Batch
 from fisbe_train.data.normalization import Normalization
@@ -25,6 +26,8 @@ from .rounds import Rounds
 from .scene import Scene
 
 _LEAST_STEPS = 200  # before which the piece scorer is the better judge
+# In logits, for the training volumes. It gives them the halos and gaps that other images have.
+_THRESHOLD_SPREAD = 1.3
 _FOR_ANY_MICROSCOPE = Normalization("auto", mirror=True, background=True, haze=True)
 
 
@@ -130,21 +133,24 @@ class GraphLinker(Linker):
         with keeping_denormals():
             if step % self.steps_per_window == 0 or not training.scenes:
                 data: Any = trainer.datamodule  # type: ignore[attr-defined]
-                self._add_scene(
-                    training, data.window(number, self.window_shape, self.window_overlay)
-                )
+                window = data.window(number, self.window_shape, self.window_overlay)
+                self._add_scene(training, window)
             if training.scenes:
                 return training.losses()
         nothing = torch.stack([0 * each.sum() for each in self.join_network.parameters()]).sum()
         return {"join_loss": nothing, "group_loss": nothing}
 
     def _add_scene(self, training: JoinTraining, window: Window) -> None:
+        own = self.foreground_threshold
+        shift = training.rng.uniform(-_THRESHOLD_SPREAD, _THRESHOLD_SPREAD)
+        self.foreground_threshold = float(expit(logit(own) + shift))
         try:
             with evaluating(self), giving_up_early():
                 found = self.find(window.volume)
         except TooMuchForeground:
             return
         finally:
+            self.foreground_threshold = own
             torch.clear_autocast_cache()  # its copies of the weights are for inference alone
         found = found.select(window.inside.ravel()[found.voxels])
         if len(found.voxels):

@@ -73,6 +73,17 @@ def test_swc_is_in_micrometers_with_radii(tmp_path):
     assert thick.nodes.radius.median() == pytest.approx(5 * 0.5 / 2, abs=0.15)
 
 
+def test_navis_finds_one_tree_its_unit_and_its_soma(tmp_path):
+    z, y, x = np.indices((31, 31, 120)) - 15
+    fiber = (z**2 + y**2 <= 2) & (x > 0) & (np.abs(x - 60) > 8)
+    folder = written("swc", instances([fiber | (z**2 + y**2 + x**2 < 81)]), tmp_path, (0.5,) * 3)
+    neuron = navis.read_swc(folder / "neuron_1.swc")
+    assert neuron.n_trees == 1 and neuron.n_branches == 0
+    assert neuron.cable_length == pytest.approx(104 * 0.5, abs=2)
+    assert neuron.units.to("um").magnitude == pytest.approx(1)
+    assert np.ravel(neuron.soma).tolist() == neuron.root.tolist() == [1]
+
+
 @pytest.mark.parametrize("name", FORMATS)
 def test_a_cutouts_results_lie_where_it_does(name, tmp_path):
     path = written(name, crossing((1, 2))[0], tmp_path, corner=(50, 400, 1200))

@@ -115,6 +115,23 @@ def test_a_trained_coarse_mask_keeps_the_neurons_and_can_be_turned_off(run, root
 
 
 @torch.inference_mode()
+def test_without_its_fringe_the_coarse_mask_is_smaller_and_loses_little(root):
+    model = load_model("pretrained")
+    raw = np.random.default_rng(0).poisson(11, (3, 32, 72, 120)).astype(np.uint16)
+    sample = Image(root / "completely/train/sim_completely_train_0.zarr")
+    raw[:, :, :36, :40] = sample.read((0, 0, 0), sample.shape)
+    volume = model.normalization(Image(raw))
+    tight, wide = (
+        model.screen.occupancy(volume, 0.15, 120, model.device, fringe, 0.05).cells
+        for fringe in (model.skip_fringe, 0)
+    )
+    assert (tight <= wide).all() and tight.sum() < 0.8 * wide.sum()
+    found = model.infer(volume).voxels
+    model.skip_empty = False
+    assert np.isin(model.infer(volume).voxels, found).mean() > 0.95
+
+
+@torch.inference_mode()
 def test_a_neuron_is_followed_beyond_the_coarse_mask(run, root, monkeypatch):
     model = load_model(run / "checkpoints/last.ckpt")
     volume = model.normalization(Image(root / "completely/train/sim_completely_train_0.zarr"))

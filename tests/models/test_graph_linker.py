@@ -83,10 +83,8 @@ def test_it_learns_to_bridge_a_gap_keep_a_neighbor_apart_and_drop_debris():
     torch.manual_seed(0)
     masks, network = bars_with_a_gap(), JoinNetwork()
     scene, truth, voxels, fragments = scene_of(masks, labeled=2)
-    training, optimizer = (
-        JoinTraining(network, 20, 0.5, 0),
-        torch.optim.Adam(network.parameters(), 3e-3),
-    )
+    training = JoinTraining(network, 20, 0.5, 0)
+    optimizer = torch.optim.Adam(network.parameters(), 3e-3)
     training.add(scene, truth)
     for _ in range(120):
         optimizer.zero_grad()
@@ -120,23 +118,13 @@ def test_one_fit_trains_both_stages_and_the_second_leaves_the_first_alone(
 
 
 def test_predict_lists_the_neurons_and_knows_its_own_table(root, tmp_path, refused):
-    flags = [
-        "predict",
-        "--ckpt_path",
-        "pretrained",
-        "--input",
-        root / "completely",
-        "--out",
-        tmp_path,
-    ]
+    flags = ["predict", "--ckpt_path", "pretrained", "--input", root / "completely"]
+    flags += ["--out", tmp_path]
     assert main([*flags, "--min_size", 100]) == 0
     table = tmp_path / "sim_completely_val_0_neurons.csv"
     rows = list(csv.DictReader(table.read_text().splitlines()))
-    found = (
-        load_model("pretrained")
-        .segment(Image(root / "completely/val/sim_completely_val_0.zarr"))
-        .larger_than(100)
-    )
+    image = Image(root / "completely/val/sim_completely_val_0.zarr")
+    found = load_model("pretrained").segment(image).larger_than(100)
     assert isinstance(found, Joined)
     assert [int(row["voxels"]) for row in rows] == found.sizes.tolist()
     assert [float(row["confidence"]) for row in rows] == pytest.approx(found.confidence, abs=0.1)

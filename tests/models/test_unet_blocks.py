@@ -17,6 +17,7 @@ SHAPE = (21, 30, 17)
 NETWORKS = {
     "small": {"depth": 1, "growth": 2, "batch_norm": True},
     "deep": {"depth": 2, "growth": 2, "narrowing": 1.2, "output_width": 5},
+    "adding": {"depth": 2, "growth": 2, "skip": "add"},
     "flat": {"pooling": [(1, 2, 2), (2, 4, 1)], "growth": 1},
 }
 
