@@ -1,4 +1,4 @@
-"""A PatchPerPix checkpoint on a full-size volume, beside MONAI's sliding window.
+"""A checkpoint of the linker or of PatchPerPix on a full-size volume, beside MONAI's sliding window.
 
     python benchmarks/full_size.py CHECKPOINT FULL.zarr [--root ROOT]
 
@@ -31,7 +31,7 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 def monai_seconds(model: Any, image: Image) -> float:
     size, margin = model.tiling.size, model.tiling.margin[0]
-    whole = torch.from_numpy(model.normalization(image).read((0, 0, 0), image.shape))[None]
+    whole = torch.from_numpy(model.volume_of(image).read((0, 0, 0), image.shape))[None]
 
     def backbone(window: torch.Tensor) -> torch.Tensor:
         return functional.pad(model.backbone(window)[:, :1], [margin] * 6)
@@ -66,22 +66,22 @@ def main() -> None:
     model, image = load_model(options.checkpoint), Image(options.sample)
     with torch.inference_mode(), autocast(model.device, best_precision("cpu")):
         dense = monai_seconds(model, image)
-        patches, inferring = timed(model.infer, model.normalization(image))
-        assembling = timed(model.assemble, patches)[1]
+        found, inferring = timed(model.infer, model.volume_of(image))
+        assembling = timed(model.assemble, found)[1]
         print(f"predict: {ours.seconds:.1f} s, {ours.gigabytes:.2f} GB; MONAI: {dense:.1f} s")
-        print(f"infer: {inferring:.1f} s; assembly of {len(patches.voxels):,}: {assembling:.1f} s")
-        del patches
+        print(f"infer: {inferring:.1f} s; assembly of {len(found.voxels):,}: {assembling:.1f} s")
+        del found
         costs = {}
         if not options.no_scores:
             costs |= skipping_cost(model, [Sample("full", image)], "the full-size volume")
         if options.root:
             costs |= skipping_cost(model, find_samples(options.root, "test"), "the test split")
-    whole, part = ours.seconds / dense, assembling / dense
+    whole, part = ours.seconds / dense, assembling / ours.seconds
     conclude(
         {
-            f"predict takes {whole:.3f} of MONAI's time, at most 0.5": whole <= 0.5,
-            f"the assembly takes {part:.2f} of it, at most 0.25": part <= 0.25,
-            f"predict takes {ours.gigabytes:.1f} GB, under 4": ours.gigabytes < 4,
+            f"predict takes {whole:.3f} of MONAI's time, at most 0.15": whole <= 0.15,
+            f"the assembly takes {part:.2f} of predict, under 0.2": part < 0.2,
+            f"predict takes {ours.gigabytes:.1f} GB, under 2.5": ours.gigabytes < 2.5,
             **costs,
         }
     )

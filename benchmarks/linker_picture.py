@@ -1,4 +1,4 @@
-"""The picture in docs/linker.md: an image, and its fragments, pieces and neurons.
+"""The picture in docs/linker.md: an image, and its fragments, stretches and neurons.
 
 python benchmarks/linker_picture.py CHECKPOINT IMAGE OUT.png
 """
@@ -29,15 +29,12 @@ def main() -> None:
     options = parser.parse_args()
     model, image = load_model(options.checkpoint), Image(options.image)
     with torch.inference_mode():
-        found = model.infer(model.normalization(image))
-    linked, neurons = model.link(found), model.assemble(found).larger_than(100)
-    fragments = linked.fragments.of_voxel
+        found = model.infer(model.volume_of(image)).above(model.foreground_threshold)
+    fragments, neurons = model.scene(found)[1], model.assemble(found).larger_than(100)
     panels = {
         "image": project_image(image),
         "cut into fragments": colored(Instances.from_pairs(image.shape, fragments, found.voxels)),
-        "linked into pieces": colored(
-            Instances.from_pairs(image.shape, linked.pieces[fragments], found.voxels)
-        ),
+        "linked into stretches": colored(neurons.graph.stretches),
         "joined into neurons": colored(neurons),
     }
     height, width = (ZOOM * side for side in image.shape[1:])

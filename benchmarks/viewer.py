@@ -1,18 +1,22 @@
 """How soon the window shows a full-size volume, how long an edit takes, and the memory.
 
-    xvfb-run python benchmarks/viewer.py IMAGE PREDICTION
+    xvfb-run python benchmarks/viewer.py IMAGE PREDICTION [--screenshot OUT.png]
 
 An edit's time includes its layers and its list, but not the drawing, which is a graphics card's.
 """
 
+import argparse
 import resource
-import sys
 import time
 
 from common import conclude
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in ("image", "prediction", "--screenshot"):
+        parser.add_argument(name)
+    options = parser.parse_args()
     start = time.perf_counter()
     from qtpy.QtWidgets import QApplication
 
@@ -20,8 +24,8 @@ def main() -> None:
     from fisbe_train.viewer.widget import open_window
     from fisbe_train.workflows.proofreading import ProofreadFiles
 
-    image = Image(sys.argv[1])
-    widget = open_window(image, ProofreadFiles(image, sys.argv[2]), None)
+    image = Image(options.image)
+    widget = open_window(image, ProofreadFiles(image, options.prediction), None)
     QApplication.processEvents()
     opening = time.perf_counter() - start
 
@@ -36,6 +40,11 @@ def main() -> None:
             panel.click_stretch(stretch)
         seconds.append(time.perf_counter() - start)
         panel.buttons["Undo"].click()
+    if options.screenshot:
+        widget.viewer.window.resize(1300, 850)
+        panel.buttons["Next doubt"].click()
+        QApplication.processEvents()
+        widget.viewer.screenshot(options.screenshot, canvas_only=False, flash=False)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     conclude(
         {

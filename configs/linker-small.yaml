@@ -12,7 +12,7 @@ model:
     schedule: decay
     tile_size: 112
     foreground_threshold: 0.4
-    graph_share: 0.4
+    graph_share: 0.375
 data:
   crop_size: 24
   batch_size: 4
@@ -32,5 +32,5 @@ data:
     - class_path: Intensity
       init_args: {scale: [0.6, 1.5], shift: 0}
 trainer:
-  max_steps: 5000
-  val_check_interval: 2500
+  max_steps: 4800
+  val_check_interval: 2400

@@ -187,7 +187,8 @@ def opens_files_through_the_plugin(folder):
         layers = viewer.open(image, plugin="fisbe-train")
         assert [type(each).__name__ for each in layers] == ["Image"] * 3 + ["Labels"] * 2
         assert np.array_equal(np.asarray(layers[-1].data) > 0, masks.all(axis=0))
-        viewer.open(prediction, plugin="fisbe-train")
+        (layer,) = viewer.open(prediction, plugin="fisbe-train")
+        assert layer.name == "fly: prediction"
         _, widget = viewer.window.add_plugin_dock_widget("fisbe-train", "Proofreading")
         assert widget.correct.list.rowCount() == 1
 

@@ -48,8 +48,13 @@ def read_layers(name: str) -> list[LayerData]:
 
 
 def _find(path: Path, role: Role) -> Array | None:
-    """By its usual key, or in a result that `predict` has marked as its own."""
-    is_result = any(kind.origin(path) for kind in FORMATS.values())
+    """Labels are a prediction if they have its key, or if `predict` has marked them as its own."""
+    key, alone = None, False
+    if role is PREDICTION:
+        alone = any(kind.origin(path) for kind in FORMATS.values())
+        key = None if alone else role.usual_key
+    elif role is GROUND_TRUTH and _find(path, PREDICTION):
+        key = role.usual_key
     with suppress(InputError, OSError):
-        return open_array(path, None, replace(role, alone=is_result and role is PREDICTION))
+        return open_array(path, key, replace(role, alone=alone))
     return None

@@ -56,10 +56,10 @@ class GraphLinker(Linker):
 
     def __init__(
         self,
-        graph_share: float = 0.4,
+        graph_share: float = 0.375,
         window_size: Size = 128,
         window_overlay: float = 0.5,
-        steps_per_window: int = 25,
+        steps_per_window: int = 30,
         join_threshold: float = 0.5,
         neurite_threshold: float = 0.5,
         normalization: Normalization | None = _FOR_ANY_MICROSCOPE,

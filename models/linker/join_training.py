@@ -19,7 +19,8 @@ _THINNER = 1.4  # a neuron counts as wholly found if its found mask is thinner b
 _WHOLE_NEURON = 0.7  # the overlap with a neuron, along their cable, that makes a group right
 _LARGE = 3000  # voxels, past which a mistake weighs no more
 _FULL_FRAGMENT = 30  # voxels. A larger one is thicker, and no longer
-_GRAPHS_IN_A_STEP, _SCENES_KEPT, _PAIRS_KEPT = 6, 24, 400_000
+_GRAPHS_IN_A_STEP, _PAIRS_IN_A_GRAPH = 8, 1000
+_SCENES_KEPT, _PAIRS_KEPT = 24, 400_000
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,21 @@ def targets_of(scene: Scene, truth: Truth, groups: np.ndarray, evidence: Evidenc
     return Targets(*(torch.from_numpy(each.astype(np.float32)) for each in arrays))
 
 
+def part_of(graph: Graph, targets: Targets, pairs: torch.Tensor) -> tuple[Graph, Targets]:
+    """Some of the pairs, with the groups at their ends."""
+    groups, ends = graph.ends[pairs].unique(return_inverse=True)
+    same, pair_weights, of_groups, group_weights = targets
+    return (
+        Graph(ends, graph.of_groups[groups], graph.of_pairs[pairs], graph.of_ends[pairs]),
+        Targets(same[pairs], pair_weights[pairs], of_groups[groups], group_weights[groups]),
+    )
+
+
 class JoinTraining:
     """Plays the rounds of one volume after another, a round a step, and keeps their graphs.
 
     A step learns from the newest graph and from some earlier ones. So the network meets the
-    groups that its own mistakes make.
+    groups that its own mistakes make. Of a large graph it takes a part, which bounds its cost.
     """
 
     def __init__(self, network: JoinNetwork, reach: float, threshold: float, seed: int) -> None:
@@ -110,22 +121,30 @@ class JoinTraining:
 
     def losses(self) -> dict[str, torch.Tensor]:
         """Of one step. There must be a scene."""
-        rounds, truth = self._playing or self._next_scene()
-        evidence = rounds.evidence
-        newest = Graph.of(evidence), targets_of(rounds.scene, truth, rounds.groups, evidence)
+        newest = self._play_a_round()
         earlier = self.rng.permutation(len(self._kept))[: _GRAPHS_IN_A_STEP - 1]
         graphs, targets = zip(newest, *(self._kept[at] for at in earlier))
         of_pairs, of_groups = self.network(Graph.batch(graphs))
         self._keep(newest)
         self.network.steps += 1
-
-        probabilities = of_pairs[: len(evidence.ends)].detach().sigmoid().cpu().numpy()
-        self._playing = (rounds, truth) if rounds.advance(probabilities) else None
         wanted = Targets(*(torch.cat(each).to(of_pairs.device) for each in zip(*targets)))
         return {
             "join_loss": _loss(of_pairs, wanted.same, wanted.pair_weights),
             "group_loss": _loss(of_groups, wanted.of_groups, wanted.group_weights),
         }
+
+    def _play_a_round(self) -> tuple[Graph, Targets]:
+        rounds, truth = self._playing or self._next_scene()
+        graph = Graph.of(rounds.evidence)
+        example = graph, targets_of(rounds.scene, truth, rounds.groups, rounds.evidence)
+        if len(graph.ends) > _PAIRS_IN_A_GRAPH:
+            places = rounds.scene.fragments.centers[rounds.candidates.closest].mean(axis=1)
+            distances = np.linalg.norm(places - self.rng.choice(places), axis=1)
+            example = part_of(*example, torch.from_numpy(distances.argsort()[:_PAIRS_IN_A_GRAPH]))
+        with torch.no_grad():
+            probabilities = self.network(graph)[0].sigmoid().cpu().numpy()
+        self._playing = (rounds, truth) if rounds.advance(probabilities) else None
+        return example
 
     def _next_scene(self) -> tuple[Rounds, Truth]:
         at = -self._unplayed if self._unplayed else int(self.rng.integers(len(self.scenes)))

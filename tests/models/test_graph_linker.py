@@ -11,7 +11,7 @@ from fisbe_train.geometry.stretches import Joined
 from fisbe_train.models.linker import graph_model
 from fisbe_train.models.linker.candidates import find_candidates
 from fisbe_train.models.linker.join_network import Graph, JoinNetwork
-from fisbe_train.models.linker.join_training import JoinTraining, Truth, targets_of
+from fisbe_train.models.linker.join_training import JoinTraining, Truth, part_of, targets_of
 from fisbe_train.models.linker.linking import link
 from fisbe_train.models.linker.neurons import join_stretches
 from fisbe_train.models.linker.rounds import Rounds
@@ -77,6 +77,20 @@ def test_what_is_unlabeled_is_in_no_labeled_neuron_and_in_a_partly_labeled_sampl
     assert np.array_equal(targets.pair_weights > 0, (labeled_ends > 0) | (not partly))
     assert np.array_equal(targets.of_groups[:, 0], is_labeled)
     assert np.array_equal(targets.group_weights[:, 0] > 0, is_labeled | (not partly))
+
+
+def test_a_part_of_a_graph_keeps_each_pair_with_its_groups_and_their_targets():
+    scene, truth, *_ = scene_of(blobs(0, 3, (14, 24, 24), 0.08), labeled=2)
+    rounds = Rounds(scene, 20, 0.5)
+    graph = Graph.of(rounds.evidence)
+    targets = targets_of(scene, truth, rounds.groups, rounds.evidence)
+    pairs = torch.tensor([7, 2, 5])
+    part, wanted = part_of(graph, targets, pairs)
+    assert len(part.of_groups) <= 6 < len(graph.of_groups)
+    assert torch.equal(part.of_groups[part.ends], graph.of_groups[graph.ends[pairs]])
+    assert torch.equal(wanted.of_groups[part.ends], targets.of_groups[graph.ends[pairs]])
+    assert torch.equal(part.of_ends, graph.of_ends[pairs])
+    assert torch.equal(wanted.same, targets.same[pairs])
 
 
 def test_it_learns_to_bridge_a_gap_keep_a_neighbor_apart_and_drop_debris():
