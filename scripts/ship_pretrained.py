@@ -16,9 +16,10 @@ FINE_TUNING = {
     "learning_rate": 2e-3,
     "freeze_norm": 0.9,
     "window_size": 128,
-    "steps_per_window": 25,
+    "steps_per_window": 30,
 }
 FINE_TUNING_STEPS = 1000
+FOREGROUND_THRESHOLD = 0.5  # chosen on real images. At the training's 0.4, halos become neurons
 
 
 def main() -> None:
@@ -26,7 +27,7 @@ def main() -> None:
     config = checkpoints.config_of(trained)
     if not config["data"]["simulation"]:
         sys.exit(f"{sys.argv[1]} was trained on files. The shipped model sees the simulator alone.")
-    config["model"]["init_args"] |= FINE_TUNING
+    config["model"]["init_args"] |= FINE_TUNING | {"foreground_threshold": FOREGROUND_THRESHOLD}
     config["data"]["root"] = None
     config["trainer"] |= {
         "max_steps": FINE_TUNING_STEPS,
