@@ -1,4 +1,4 @@
-"""A checkpoint of the linker or of PatchPerPix on a full-size volume, beside MONAI's sliding window.
+"""A linker or PatchPerPix checkpoint on a full-size volume, beside MONAI's sliding window.
 
     python benchmarks/full_size.py CHECKPOINT FULL.zarr [--root ROOT]
 

@@ -19,7 +19,8 @@ FINE_TUNING = {
     "steps_per_window": 30,
 }
 FINE_TUNING_STEPS = 1000
-FOREGROUND_THRESHOLD = 0.5  # chosen on real images. At the training's 0.4, halos become neurons
+# Chosen on real images, and on simulated dirt. With the training's own, halos become neurons.
+THRESHOLDS = {"foreground_threshold": 0.5, "neurite_threshold": 0.7, "min_neuron_size": 500}
 
 
 def main() -> None:
@@ -27,7 +28,7 @@ def main() -> None:
     config = checkpoints.config_of(trained)
     if not config["data"]["simulation"]:
         sys.exit(f"{sys.argv[1]} was trained on files. The shipped model sees the simulator alone.")
-    config["model"]["init_args"] |= FINE_TUNING | {"foreground_threshold": FOREGROUND_THRESHOLD}
+    config["model"]["init_args"] |= FINE_TUNING | THRESHOLDS
     config["data"]["root"] = None
     config["trainer"] |= {
         "max_steps": FINE_TUNING_STEPS,

@@ -4,6 +4,7 @@ from importlib import resources
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from fisbe_train import Evaluation, Image, Instances, load_model
 from fisbe_train.cli import main
@@ -34,6 +35,7 @@ def test_it_finds_two_neurites_in_any_channels(channels, dtype, model):
     light = np.full((channels, *z.shape), 4.0)
     light[0] += 90 * masks[0]
     light[-1] += 60 * masks[1]
+    light = ndimage.gaussian_filter(light, 0.7, axes=(1, 2, 3))  # as any microscope does
     raw = np.random.default_rng(0).poisson(light).astype(dtype)
     found = model.segment(Image(raw, axes="CZYX"))
     assert Evaluation(Instances.from_masks(masks), found).scores()["S"] > 0.9

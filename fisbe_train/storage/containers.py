@@ -61,6 +61,7 @@ IMAGE = Role("image", ("volumes/raw", "raw", "image"), "--input_key")
 GROUND_TRUTH = Role("ground truth", ("volumes/gt_instances", "labels", "label", "gt"), "--gt_key")
 PREDICTION = Role("prediction", ("volumes/pred_instances",), "--pred_key")
 MASK = Role("mask", ("mask",), "--mask")
+STRETCHES, JOINS = "volumes/stretches", "joins"  # what the linker stores beside its prediction
 
 
 def open_array(path: str | Path, key: str | None, role: Role, axes: str | None = None) -> Array:
@@ -193,6 +194,8 @@ def _choose(path: Path, root: Any, key: str | None, role: Role) -> list[str]:
         if found := _finest(root, wanted):
             return [found]
     keys = _keys(root)
+    if PREDICTION.usual_key in keys:
+        keys = [each for each in keys if each != STRETCHES and not each.startswith(f"{JOINS}/")]
     shown = [each or "/" for each in keys[:20]] + ["…"] * (len(keys) > 20)
     listed = ", ".join(shown) or "no arrays"
     # An array is not taken for an image if its key says that it is labels, or the reverse.

@@ -8,19 +8,17 @@ import zarr
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.instances import Instances, find_sorted
 from fisbe_train.geometry.stretches import Joined, StretchGraph
-from fisbe_train.storage.containers import Role, open_array
+from fisbe_train.storage.containers import JOINS, STRETCHES, Role, open_array
 from fisbe_train.storage.labels import read_instances
 
-STRETCHES = "volumes/stretches"
 STRETCHES_FORMAT = 1
 
-_JOINS = "joins"
 _TABLES = ("stretches", "probabilities", "made", "places", "neurons", "confidence")
 
 
 def write_joins(group: zarr.Group, neurons: Joined) -> None:
     """The joins name the stretches by their ids in the volume, which count from 1."""
-    graph, joins = neurons.graph, group.create_group(_JOINS)
+    graph, joins = neurons.graph, group.create_group(JOINS)
     joins.attrs.update(format_version=STRETCHES_FORMAT, stretch_count=len(graph.stretches))
     tables = (graph.joins + 1, graph.probabilities, graph.made, graph.places)
     for key, values in zip(_TABLES, (*tables, neurons.ids, neurons.confidence)):
@@ -29,18 +27,18 @@ def write_joins(group: zarr.Group, neurons: Joined) -> None:
 
 def with_joins(path: Path, neurons: Instances) -> Instances:
     """The `neurons` of a prediction, as `Joined` ones if it holds their stretches."""
-    if not (path / _JOINS / ".zgroup").is_file():
+    if not (path / JOINS / ".zgroup").is_file():
         return neurons
     damaged = InputError(f"{path}: its joins are damaged. Write it again with `predict`.")
     try:
-        group = zarr.open_group(path / _JOINS, mode="r")
+        group = zarr.open_group(path / JOINS, mode="r")
         version, count = (int(str(group.attrs[key])) for key in ("format_version", "stretch_count"))
     except (ValueError, KeyError) as error:
         raise damaged from error
     if version > STRETCHES_FORMAT:
         raise InputError(f"{path}: its joins have format {version}. Upgrade fisbe-train.")
     joins, probabilities, made, places, ids, confidence = (
-        _read_table(path, f"{_JOINS}/{key}") for key in _TABLES
+        _read_table(path, f"{JOINS}/{key}") for key in _TABLES
     )
     stored = read_instances(open_array(path, STRETCHES, Role("stretches", (STRETCHES,), "")))
     edges, rows = probabilities.size, find_sorted(ids, neurons.ids)

@@ -13,12 +13,12 @@ from fisbe_train.geometry.fragment_graph import FragmentGraph
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.stretches import Joined
 from fisbe_train.parallel import thread_map
-from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION
+from fisbe_train.storage.containers import GROUND_TRUTH, IMAGE, PREDICTION, STRETCHES
 from fisbe_train.storage.files import replacing
 from fisbe_train.storage.graphs import FRAGMENTS, write_edges
 from fisbe_train.storage.layers import assign_layers
 from fisbe_train.storage.metadata import Point, VoxelSize
-from fisbe_train.storage.stretches import STRETCHES, write_joins
+from fisbe_train.storage.stretches import write_joins
 
 PREDICTION_FORMAT = 1
 _CHUNK = 64

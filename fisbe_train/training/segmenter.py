@@ -209,6 +209,7 @@ class Segmenter(LightningModule, ABC):
         if (loss := self.loss(batch)) is None:
             return None
         if isinstance(loss, dict):
+            self._forget_earlier_stage()
             self.log_dict({f"train/{name}": term for name, term in loss.items()})
             loss = torch.stack(list(loss.values())).sum()
         if not loss.isfinite():
@@ -218,6 +219,13 @@ class Segmenter(LightningModule, ABC):
             )
         self.log("train/loss", loss, prog_bar=True)
         return loss
+
+    def _forget_earlier_stage(self) -> None:
+        """Or Lightning would log the last value of each of its terms at every later step."""
+        trainer = self._trainer
+        starts = self.stage_starts(trainer.max_steps)[1:] if trainer else []
+        if trainer and trainer._results and self.global_step in starts:
+            trainer._results.reset(fx="training_step")
 
     def validation_step(self, sample: Sample | str, index: int) -> Any:
         if isinstance(sample, str):  # another rank's

@@ -44,6 +44,7 @@ class GraphLinker(Linker):
         steps_per_window: The steps after which the U-Net makes a further graph.
         join_threshold: Groups of stretches are joined while their probability is higher.
         neurite_threshold: What is less likely to be a neurite is dropped, as a halo or debris.
+        min_neuron_size: And so is what has fewer voxels. Its stretches are kept for proofreading.
         normalization: Which intensities become 0 and 1, and what is taken off as haze.
         tile_size: The backbone's input where nothing can be skipped.
         skip_threshold: The coarse mask's least probability for a neuron.
@@ -62,6 +63,7 @@ class GraphLinker(Linker):
         steps_per_window: int = 30,
         join_threshold: float = 0.5,
         neurite_threshold: float = 0.5,
+        min_neuron_size: int = 100,
         normalization: Normalization | None = _FOR_ANY_MICROSCOPE,
         tile_size: Size = 112,
         skip_threshold: float = 0.15,
@@ -82,6 +84,8 @@ class GraphLinker(Linker):
         check_range("model.window_overlay", window_overlay, 0, 1)
         check_range("model.steps_per_window", steps_per_window, 1)
         check_range("model.neurite_threshold", neurite_threshold, 0, 1)
+        check_range("model.min_neuron_size", min_neuron_size, 0)
+        self.min_neuron_size = min_neuron_size
         self.graph_share, self.steps_per_window = graph_share, steps_per_window
         self.window_shape = as_shape(window_size, "model.window_size")
         self.window_overlay, self.neurite_threshold = window_overlay, neurite_threshold
@@ -172,6 +176,7 @@ class GraphLinker(Linker):
             return super().assemble(inferred)
         scene, fragments = self.scene(found)
         rounds = Rounds(scene, self.reach, self.join_threshold)
-        return join_stretches(
+        neurons = join_stretches(
             self.join_network, rounds, found.voxels, fragments, self.neurite_threshold
         )
+        return neurons.select(neurons.sizes >= self.min_neuron_size)
