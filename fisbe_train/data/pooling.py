@@ -67,6 +67,9 @@ class PooledVolume:
         _add_cells(np.ascontiguousarray(values), black, floor, ceiling, self.side, sums)
         means = sums / np.float32(self.volume.ceiling * self.side**3)
         if self.volume.haze:
+            # A cell that sticks out would fall below the haze, and look like the edge of a neuron.
+            for axis, length in enumerate(high - low, 1):
+                np.moveaxis(means, axis, 0)[-1] *= self.side / (length % self.side or self.side)
             self.volume.haze.subtract(means, low, self.side)
         return (as_rgb(means) if self.volume.rgb else means).astype(np.float16)
 

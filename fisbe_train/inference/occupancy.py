@@ -18,10 +18,15 @@ Bounds = tuple[np.ndarray, np.ndarray]  # a box's first cell, and the one past i
 
 @dataclass(frozen=True)
 class Occupancy:
-    """(Z, Y, X) bool `cells`, each `side` voxels wide, from the volume's first voxel on."""
+    """(Z, Y, X) bool `cells`, each `side` voxels wide, from the volume's first voxel on.
+
+    `fringe` are unoccupied cells that lie along the neurons. A neuron may touch them, and has not
+    run on for that.
+    """
 
     cells: np.ndarray
     side: int
+    fringe: np.ndarray | None = None
 
     @classmethod
     def of_mask(cls, mask: Image, side: int = 8) -> "Occupancy":
@@ -42,11 +47,12 @@ class Occupancy:
         return mask
 
     def beyond(self, points: np.ndarray, growth: int = GROWTH) -> "Occupancy":
-        """The unoccupied cells around any of (N, 3) voxels that touch one."""
+        """The unoccupied cells around any of (N, 3) voxels that touch one beyond the fringe."""
         last, found = np.subtract(self.cells.shape, 1), np.zeros_like(self.cells)
         at_edge = np.zeros(len(points), bool)
+        known = self.cells if self.fringe is None else self.cells | self.fringe
         for step in product((-_EDGE, _EDGE), repeat=3):
-            at_edge |= ~self.cells[tuple(np.clip((points + step) // self.side, 0, last).T)]
+            at_edge |= ~known[tuple(np.clip((points + step) // self.side, 0, last).T)]
         for cell in np.unique(points[at_edge] // self.side, axis=0):
             found[tuple(map(slice, np.maximum(cell - growth, 0), cell + growth + 1))] = True
         return Occupancy(found & ~self.cells, self.side)

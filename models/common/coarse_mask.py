@@ -109,7 +109,9 @@ class CoarseMask(nn.Module):
             specks = islands.select(sure < min(least_cells, levels.size / 10))
             levels.flat[specks.voxels] = 0
         cells = (levels > 0) & is_likely
-        return Occupancy(cells, CELL) if cells.mean() < _MOST_OCCUPIED else None
+        if cells.mean() >= _MOST_OCCUPIED:
+            return None
+        return Occupancy(cells, CELL, (levels > 0) & ~is_likely)
 
 
 def _sorted_channels(cells: torch.Tensor) -> torch.Tensor:

@@ -1,7 +1,7 @@
 """What the methods share that find a thin foreground, and describe only its voxels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, cast
 
@@ -212,7 +212,7 @@ class SparseSegmenter(Segmenter):
             occupancy = seen.beyond(found.points(first, least), growth)
             if not occupancy.cells.any():
                 break
-            seen = Occupancy(seen.cells | occupancy.cells, seen.side)
+            seen = replace(seen, cells=seen.cells | occupancy.cells)
         return SparsePrediction(volume.shape, *found.stitch())
 
     @property

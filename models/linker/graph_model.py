@@ -48,6 +48,7 @@ class GraphLinker(Linker):
         normalization: Which intensities become 0 and 1, and what is taken off as haze.
         tile_size: The backbone's input where nothing can be skipped.
         skip_threshold: The coarse mask's least probability for a neuron.
+        skip_islands: Isolated specks that occupy fewer cells of 4³ voxels are skipped.
         skip_fringe: A cell of a lower probability is skipped even if it touches a kept one.
         skip_missed: The threshold is lowered if it misses more of the neurons' cells in training.
     """
@@ -67,6 +68,7 @@ class GraphLinker(Linker):
         normalization: Normalization | None = _FOR_ANY_MICROSCOPE,
         tile_size: Size = 112,
         skip_threshold: float = 0.15,
+        skip_islands: int = 200,
         skip_fringe: float = 0.04,
         skip_missed: float = 0.05,
         **kwargs: Any,
@@ -76,6 +78,7 @@ class GraphLinker(Linker):
             normalization=copy(normalization),
             tile_size=tile_size,
             skip_threshold=skip_threshold,
+            skip_islands=skip_islands,
             skip_fringe=skip_fringe,
             skip_missed=skip_missed,
             **kwargs,

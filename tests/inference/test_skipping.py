@@ -131,6 +131,15 @@ def test_without_its_fringe_the_coarse_mask_is_smaller_and_loses_little(root):
     assert np.isin(model.infer(volume).voxels, found).mean() > 0.95
 
 
+def test_a_neuron_that_touches_the_fringe_alone_is_not_followed():
+    cells, fringe = np.zeros((2, 9, 9, 9), bool)
+    cells[4, 4, :5], fringe[3:6, 3:6, :5] = True, True
+    occupancy = Occupancy(cells, 4, fringe & ~cells)
+    at_the_side, at_the_end = np.array([[[16, 16, 5]], [[17, 17, 19]]])
+    assert not occupancy.beyond(at_the_side).cells.any()
+    assert occupancy.beyond(at_the_end).cells[4, 4, 5]
+
+
 @torch.inference_mode()
 def test_a_neuron_is_followed_beyond_the_coarse_mask(run, root, monkeypatch):
     model = load_model(run / "checkpoints/last.ckpt")
