@@ -37,6 +37,7 @@ def predict(code: Path, checkpoint: Path, image: Path) -> tuple[Cost, Instances]
         cost = command("predict", *flags, "--input", image, "--out", scratch / "out", cwd=code)
         (written,) = (scratch / "out").glob("*.zarr")
         neurons = read_instances(open_array(written, None, PREDICTION))
+    print(f"{checkpoint.name} in {code.name}: {neurons}")
     return cost, neurons.larger_than(SMALLEST_NEURON)
 
 

@@ -20,7 +20,12 @@ FINE_TUNING = {
 }
 FINE_TUNING_STEPS = 1000
 # Chosen on real images, and on simulated dirt. With the training's own, halos become neurons.
-THRESHOLDS = {"foreground_threshold": 0.5, "neurite_threshold": 0.7, "min_neuron_size": 500}
+THRESHOLDS = {
+    "foreground_threshold": 0.5,
+    "neurite_threshold": 0.7,
+    "min_neuron_size": 500,
+    "min_confidence": 0.05,
+}
 
 
 def main() -> None:

@@ -66,10 +66,11 @@ class PooledVolume:
         floor = np.float32(self.volume.floor) * ceiling
         _add_cells(np.ascontiguousarray(values), black, floor, ceiling, self.side, sums)
         means = sums / np.float32(self.volume.ceiling * self.side**3)
-        if self.volume.haze:
-            # A cell that sticks out would fall below the haze, and look like the edge of a neuron.
+        if self.volume.mirror or self.volume.haze:
+            # Or the cells that stick out would be darker, and look like the edge of a neuron.
             for axis, length in enumerate(high - low, 1):
                 np.moveaxis(means, axis, 0)[-1] *= self.side / (length % self.side or self.side)
+        if self.volume.haze:
             self.volume.haze.subtract(means, low, self.side)
         return (as_rgb(means) if self.volume.rgb else means).astype(np.float16)
 

@@ -131,6 +131,20 @@ def test_one_fit_trains_both_stages_and_the_second_leaves_the_first_alone(
     assert logged(tmp_path, "val/S")[-1] > 0.3
 
 
+def test_scraps_are_in_no_neuron_and_their_stretches_are_kept(root):
+    model = load_model("pretrained")
+    image = Image(root / "completely/val/sim_completely_val_0.zarr")
+    model.min_neuron_size = model.min_confidence = 0
+    every = model.segment(image)
+    model.min_confidence = float(every.confidence.max())
+    surest = model.segment(image)
+    assert len(every) > 1 and surest.ids.tolist() == [1]
+    assert np.array_equal(surest[0], every[every.confidence.argmax()])
+    assert len(surest.graph.stretches) == len(every.graph.stretches)
+    model.min_neuron_size = surest.sizes[0] + 1
+    assert len(model.segment(image)) == 0
+
+
 def test_predict_lists_the_neurons_and_knows_its_own_table(root, tmp_path, refused):
     flags = ["predict", "--ckpt_path", "pretrained", "--input", root / "completely"]
     flags += ["--out", tmp_path]
