@@ -26,8 +26,8 @@ CLONE = Path(__file__).resolve().parents[1]
 SMALLEST_NEURON = 800
 
 
-def predict(code: Path, checkpoint: Path, image: Path) -> tuple[Cost, Instances]:
-    flags = ["--ckpt_path", checkpoint, "--trainer.accelerator", "cpu"]
+def predict(code: Path, checkpoint: Path, image: Path, *more: str) -> tuple[Cost, Instances]:
+    flags = ["--ckpt_path", checkpoint, "--trainer.accelerator", "cpu", *more]
     flags += ["--trainer.precision", "32-true"]
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
@@ -39,6 +39,11 @@ def predict(code: Path, checkpoint: Path, image: Path) -> tuple[Cost, Instances]
         neurons = read_instances(open_array(written, None, PREDICTION))
     print(f"{checkpoint.name} in {code.name}: {neurons}")
     return cost, neurons.larger_than(SMALLEST_NEURON)
+
+
+def differing(found: Instances, wanted: Instances) -> float:
+    voxels = sum(min(len(np.setxor1d(each, other)) for other in found) for each in wanted)
+    return voxels / len(wanted.voxels)
 
 
 def newer_targets(checkpoint: Path, image: Path, then: Cost, wanted: Instances) -> dict[str, bool]:
@@ -69,10 +74,12 @@ def main() -> None:
     print(Image(options.image))
     now, found = predict(CLONE, options.checkpoint, options.image)
     then, wanted = predict(options.release, options.checkpoint, options.image)
-    for name, cost, neurons in (("now", now, found), ("release", then, wanted)):
+    skipping = predict(CLONE, options.checkpoint, options.image, "--model.skip_faces", "true")
+    runs = {"now": (now, found), "with skip_faces": skipping, "release": (then, wanted)}
+    for name, (cost, neurons) in runs.items():
         print(f"{name}: {cost.cpu_seconds:.0f} s, {cost.gigabytes:.2f} GB, {len(neurons)} neurons")
-    differing = sum(min(len(np.setxor1d(each, other)) for other in found) for each in wanted)
-    share, ratio = differing / len(wanted.voxels), then.cpu_seconds / now.cpu_seconds
+        print(f"  {differing(neurons, wanted):.3%} of their voxels differ from the release's")
+    share, ratio = differing(found, wanted), then.cpu_seconds / now.cpu_seconds
     newer = newer_targets(options.newer, options.image, then, wanted) if options.newer else {}
     conclude(
         {

@@ -15,10 +15,14 @@ _LEAST_BLOCK = 64
 
 
 class PooledVolume:
-    """The mean of each cell of `side`³ voxels. It reads like a `Volume`."""
+    """The mean of each cell of `side`³ voxels. It reads like a `Volume`.
 
-    def __init__(self, volume: Volume, side: int) -> None:
+    A cell that sticks out of the volume counts black there, unless `inside_only`.
+    """
+
+    def __init__(self, volume: Volume, side: int, inside_only: bool = False) -> None:
         self.volume, self.side = volume, side
+        self._inside_only = inside_only or bool(volume.haze)  # black would be far below the haze
         self.shape = tuple(-(-length // side) for length in volume.shape)
         # In cells, and about whole chunks, so that few are decompressed twice.
         chunk = np.array(volume.image.chunks)
@@ -66,8 +70,7 @@ class PooledVolume:
         floor = np.float32(self.volume.floor) * ceiling
         _add_cells(np.ascontiguousarray(values), black, floor, ceiling, self.side, sums)
         means = sums / np.float32(self.volume.ceiling * self.side**3)
-        if self.volume.mirror or self.volume.haze:
-            # Or the cells that stick out would be darker, and look like the edge of a neuron.
+        if self._inside_only:
             for axis, length in enumerate(high - low, 1):
                 np.moveaxis(means, axis, 0)[-1] *= self.side / (length % self.side or self.side)
         if self.volume.haze:

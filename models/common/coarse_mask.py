@@ -82,19 +82,20 @@ class CoarseMask(nn.Module):
         device: torch.device,
         fringe: float = 0.0,
         most_missed: float = 0.01,
+        skip_faces: bool = False,
     ) -> Occupancy | None:
         """The cells whose probability passes `threshold`, and those they touch. None for all.
 
         The threshold is lowered if it would have missed over `most_missed` of the neurons' cells in
         training. An island is debris or noise, and is left out, unless `least_cells` of it, or a
         tenth of the volume, pass twice the threshold. A cell whose own probability is under
-        `fringe` is left out too, whatever it touches.
+        `fringe` is left out too, whatever it touches. For `skip_faces`, see `SparseSegmenter`.
         """
         missed = self.recent.cumsum(0) < most_missed * self.recent.sum()
         threshold = min(threshold, int(missed.sum()) / (_BINS - 1))
         if not threshold or self.norms[0].get_buffer("num_batches_tracked") < _LEAST_STEPS:
             return None
-        pooled, margin = PooledVolume(volume, CELL), _LAYERS + 1
+        pooled, margin = PooledVolume(volume, CELL, skip_faces), _LAYERS + 1
         tiling = Tiling((_TILE + 2 * margin,) * 3, (margin,) * 3, (1, 1, 1), True, features=2)
         sure_threshold = min(2 * threshold, _SURE)
         levels = np.zeros(pooled.shape, np.uint8)  # 0 for empty, 1 for occupied, 2 for surely so

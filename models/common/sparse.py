@@ -86,6 +86,8 @@ class SparseSegmenter(Segmenter):
         skip_islands: Also skip isolated specks that occupy fewer of its cells of 4³ voxels.
         skip_fringe: And skip a cell of a lower probability even if it touches a kept one.
         skip_missed: The threshold is lowered if it misses more of the neurons' cells in training.
+        skip_faces: Skip the far faces of a volume whose sides are no multiple of 4. Without this,
+            they can look like the edge of a neuron, and the backbone runs all along them.
         foreground_threshold: A voxel is foreground if its probability of that is higher.
         foreground_loss: A segmentation loss on the foreground, such as MONAI's Dice or clDice. It
             is added to the cross entropy.
@@ -112,6 +114,7 @@ class SparseSegmenter(Segmenter):
         foreground_loss_weight: float = 1.0,
         skip_fringe: float = 0.0,
         skip_missed: float = 0.01,
+        skip_faces: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -127,6 +130,7 @@ class SparseSegmenter(Segmenter):
         check_range("model.skip_missed", skip_missed, 0, 1)
         self.skip_empty, self.skip_fringe, self.skip_missed = skip_empty, skip_fringe, skip_missed
         self.skip_threshold, self.skip_islands = skip_threshold, skip_islands
+        self.skip_faces = skip_faces
 
         self.backbone = backbone
         self.tiling = Tiling.of(backbone, self.channels, tile_size, tile_halo)
@@ -191,6 +195,7 @@ class SparseSegmenter(Segmenter):
                 self.device,
                 self.skip_fringe,
                 self.skip_missed,
+                self.skip_faces,
             )
             if occupancy and not occupancy.cells.any():
                 none = np.empty(0, np.float32)

@@ -45,9 +45,11 @@ class JoinNetwork(nn.Module):
 
     Attributes:
         steps: How long it has been trained.
+        crowding: The mean `Scene.crowding` of those steps.
     """
 
     steps: torch.Tensor
+    crowding: torch.Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -57,6 +59,7 @@ class JoinNetwork(nn.Module):
         self.judge_pair = nn.Sequential(nn.LayerNorm(_WIDTH), _mlp(_WIDTH, 1))
         self.judge_group = nn.Sequential(nn.LayerNorm(_WIDTH), _mlp(_WIDTH, len(GROUP_OUTPUTS)))
         self.register_buffer("steps", torch.zeros((), dtype=torch.int64))
+        self.register_buffer("crowding", torch.zeros(()))
 
     def forward(self, graph: Graph) -> tuple[torch.Tensor, torch.Tensor]:
         """(E,) logits for "one neuron", and (G, 3) logits for the `GROUP_OUTPUTS`."""

@@ -126,7 +126,6 @@ class JoinTraining:
         graphs, targets = zip(newest, *(self._kept[at] for at in earlier))
         of_pairs, of_groups = self.network(Graph.batch(graphs))
         self._keep(newest)
-        self.network.steps += 1
         wanted = Targets(*(torch.cat(each).to(of_pairs.device) for each in zip(*targets)))
         return {
             "join_loss": _loss(of_pairs, wanted.same, wanted.pair_weights),
@@ -135,6 +134,9 @@ class JoinTraining:
 
     def _play_a_round(self) -> tuple[Graph, Targets]:
         rounds, truth = self._playing or self._next_scene()
+        network = self.network
+        network.steps += 1
+        network.crowding += (rounds.scene.crowding - network.crowding) / network.steps
         graph = Graph.of(rounds.evidence)
         example = graph, targets_of(rounds.scene, truth, rounds.groups, rounds.evidence)
         if len(graph.ends) > _PAIRS_IN_A_GRAPH:
@@ -142,7 +144,7 @@ class JoinTraining:
             distances = np.linalg.norm(places - self.rng.choice(places), axis=1)
             example = part_of(*example, torch.from_numpy(distances.argsort()[:_PAIRS_IN_A_GRAPH]))
         with torch.no_grad():
-            probabilities = self.network(graph)[0].sigmoid().cpu().numpy()
+            probabilities = network(graph)[0].sigmoid().cpu().numpy()
         self._playing = (rounds, truth) if rounds.advance(probabilities) else None
         return example
 

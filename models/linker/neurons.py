@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.special import expit
 
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.stretches import Joined, StretchGraph
@@ -12,6 +13,8 @@ from .rounds import Rounds
 from .scene import Scene
 
 _LEAST_KEPT = 0.02  # an open join of a lower probability is not worth a proofreader's look
+_LARGE = 1000  # voxels
+_MOST_SPARSENESS = 1.0  # in logits. With more, real neurons of one color were merged
 _LEAST_HOST = 800  # voxels of a neuron that gets a share of an overlap
 
 
@@ -52,10 +55,13 @@ def join_stretches(
 
 
 def _score(network: JoinNetwork, rounds: Rounds) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    evidence = rounds.evidence
     with torch.no_grad():
-        logits = network(Graph.of(rounds.evidence))
-    of_pairs, of_groups = (each.sigmoid().cpu().numpy() for each in logits)
-    return of_pairs, dict(zip(GROUP_OUTPUTS, of_groups.T))
+        of_pairs, of_groups = (each.cpu().numpy() for each in network(Graph.of(evidence)))
+    # Where neurons are fewer than in training, two large groups meet less often by chance.
+    sparseness = np.clip(float(network.crowding) - rounds.scene.crowding, 0, _MOST_SPARSENESS)
+    of_pairs[evidence.sizes[evidence.ends].min(axis=1) > _LARGE] += sparseness
+    return expit(of_pairs), dict(zip(GROUP_OUTPUTS, expit(of_groups).T))
 
 
 def _members(

@@ -1,6 +1,7 @@
 """A whole volume's fragments and stretches: all that stays the same while they are joined."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from .regions import Regions
 
 # A fragment's surroundings: a radius in voxels, and the most fragments in it.
 SURROUNDINGS = {"close": (7.0, 16), "wide": (18.0, 64)}
+_NEIGHBORHOOD = 96  # voxels a side, about
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,15 @@ class Scene:
         spread = np.average(((colors - mean) ** 2).sum(axis=1), weights=fragments.sizes) ** 0.5
         near = (linked.near.ends, linked.logits, linked.near.contacts)
         return cls(shape, fragments, stretches, *near, surroundings, tree, float(spread))
+
+    @cached_property
+    def crowding(self) -> float:
+        """The logarithm of the foreground's share of a typical fragment's neighborhood."""
+        counts = np.maximum(np.rint(np.divide(self.shape, _NEIGHBORHOOD)), 1)
+        sides, sizes = self.shape / counts, self.fragments.sizes
+        boxes = np.unique(self.fragments.centers // sides, axis=0, return_inverse=True)[1].ravel()
+        shares = np.bincount(boxes, sizes)[boxes] / sides.prod()
+        return float(np.average(np.log(shares), weights=sizes))
 
 
 def _within(tree: KDTree, radius: float, most: int) -> sparse.csr_array:

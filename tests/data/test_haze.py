@@ -51,9 +51,11 @@ def test_any_channels_become_three_in_boxes_and_in_cells_alike(channels):
     )
 
 
-def test_a_cell_that_sticks_out_of_the_volume_is_level_with_the_others():
+@pytest.mark.parametrize("haze", [True, False])
+def test_a_cell_that_sticks_out_of_the_volume_is_level_with_the_others(haze):
     raw = np.random.default_rng(0).poisson(100, (1, 41, 42, 43)).astype(np.uint16)
-    volume = ANY_MICROSCOPE(Image(raw, axes="CZYX"))
-    counts = PooledVolume(volume, 4).read((0, 0, 0), (11, 11, 11))[0] * volume.ceiling
+    volume = Normalization(haze=haze)(Image(raw, axes="CZYX"))
+    pooled = PooledVolume(volume, 4, inside_only=not haze)
+    counts = pooled.read((0, 0, 0), (11, 11, 11))[0] * volume.ceiling
     for axis in range(3):
         assert counts.take(-1, axis).mean() == pytest.approx(counts.take(0, axis).mean(), abs=1)

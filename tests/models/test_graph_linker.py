@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.special import logit
 
 from fisbe_train import Image, load_model
 from fisbe_train.cli import main
@@ -111,6 +112,26 @@ def test_it_learns_to_bridge_a_gap_keep_a_neighbor_apart_and_drop_debris():
     assert (members[graph.joins[graph.made, 0]] == members[graph.joins[graph.made, 1]]).all()
     assert graph.made.sum() == members.sum() - 2  # a tree for each neuron
     assert (graph.probabilities[graph.made] > 0.5).all()
+    assert float(network.crowding) == pytest.approx(np.log(masks.any(axis=0).mean()), abs=0.1)
+
+
+def test_only_large_groups_are_joined_more_readily_where_neurons_are_fewer_than_in_training():
+    masks = np.zeros((3, 9, 24, 60), bool)
+    masks[0, 2:7, 2:7] = masks[1, 2:7, 7:12] = masks[2, 2:7, 12:15, :4] = True
+    scene, _, voxels, fragments = scene_of(masks)
+    network, logits = JoinNetwork(), []
+    for more_crowded in (-1, 0, 0.5):
+        network.crowding.fill_(scene.crowding + more_crowded)
+        rounds = Rounds(scene, 20, 0.99)
+        rounds.groups = scene.fragments.colors.argmax(axis=1)
+        rounds._describe()
+        logits.append(
+            logit(join_stretches(network, rounds, voxels, fragments, 0).graph.probabilities)
+        )
+    are_large = rounds.candidates.ends.max(axis=1) < 2
+    assert are_large.any() and not are_large.all()
+    np.testing.assert_allclose(logits[0], logits[1], atol=1e-4)
+    np.testing.assert_allclose(logits[2] - logits[1], 0.5 * are_large, atol=1e-4)
 
 
 def test_one_fit_trains_both_stages_and_the_second_leaves_the_first_alone(
