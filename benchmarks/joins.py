@@ -21,13 +21,14 @@ from fisbe_train.data.index import load_index
 from fisbe_train.geometry.resampling import resample_instances
 from fisbe_train.geometry.stretches import Joined
 from fisbe_train.models.linker import graph_model, neurons, scene
-from fisbe_train.proofreading.doubts import open_doubts
+from fisbe_train.proofreading.doubts import Doubt, open_doubts
 from fisbe_train.proofreading.editing import Proofreading
 from fisbe_train.workflows.proofreading import with_all_voxels
 
 from common import conclude, describe, score
 
 IN_A_NEURON = 0.25  # of a stretch's voxels
+IN_VIEW = 25  # voxels around a doubt
 ANSWERS = (0, 1, 2, 3, 5, 7, 10, 15, 20)
 
 
@@ -83,6 +84,20 @@ def calibration(found: dict[Sample, Joined]) -> dict[str, bool]:
     }
 
 
+def is_one_neuron(work: Proofreading, doubt: Doubt, truth: np.ndarray) -> bool:
+    """As a proofreader answers: by the two painted parts, around where they meet."""
+    a, b = doubt.stretches
+    sides = [work.body(a), work.body(b)]
+    if doubt.joined:
+        small = work.smaller_side(work.neuron_of(a), a, b)
+        sides = [small, sides[0] - small]
+    is_seen = np.linalg.norm(work.centers - doubt.places.mean(axis=0), axis=1) < IN_VIEW
+    is_seen[[a, b]] = True
+    seen = ([each for each in side if is_seen[each]] for side in sides)
+    one, other = (work.graph.stretches.sizes[each] @ truth[each] for each in seen)
+    return bool(one.any() and other.any() and one.argmax() == other.argmax())
+
+
 def proofread(found: dict[Sample, Joined], choose: Callable[[list], Any]) -> list[float]:
     """S after each number of `ANSWERS` for a volume."""
     works = {s: Proofreading(*with_all_voxels(each.graph, each)) for s, each in found.items()}
@@ -92,8 +107,8 @@ def proofread(found: dict[Sample, Joined], choose: Callable[[list], Any]) -> lis
         for sample, work in works.items():
             for _ in range(count):
                 if doubts := open_doubts(work):
-                    a, b = choose(doubts).stretches
-                    work.answer(a, b, bool((truths[sample][a] & truths[sample][b]).any()))
+                    doubt = choose(doubts)
+                    work.answer(*doubt.stretches, is_one_neuron(work, doubt, truths[sample]))
         scores.append(score(list(found), lambda sample: works[sample].neurons())["S"])
     return scores
 

@@ -45,6 +45,9 @@ def open_doubts(work: Proofreading) -> list[Doubt]:
     doubts = []
     ends = bodies[graph.joins]
     is_open = is_neuron[graph.joins].any(axis=1) & ~is_done[graph.joins].any(axis=1)
+    # An overlap is rightly joined to two neurons, which does not make those one.
+    is_overlap = np.array([len(facts.neurons[each]) > 1 for each in range(len(bodies))], bool)
+    is_open &= (ends[:, 0] == ends[:, 1]) | ~is_overlap[graph.joins].any(axis=1)
     for row in np.flatnonzero(is_open).tolist():
         link, sides = pair(*graph.joins[row]), pair(*ends[row])
         joined = sides[0] == sides[1]

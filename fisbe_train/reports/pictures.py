@@ -163,6 +163,8 @@ def project_image(image: Image) -> np.ndarray:
             np.maximum(part, block.max(axis=1), out=part)
         return {"colors": _as_rgb(brightest)}
 
+    if not image.is_file:
+        return project()["colors"]
     return cached(image.path, f"projection {image.reading}", project)["colors"]
 
 

@@ -14,7 +14,8 @@ from .scene import Scene
 
 _LEAST_KEPT = 0.02  # an open join of a lower probability is not worth a proofreader's look
 _LARGE = 1000  # voxels
-_MOST_SPARSENESS = 1.0  # in logits. With more, real neurons of one color were merged
+_MOST_SPARSENESS = 1.0  # in logits
+_ONE_COLOR = 0.02  # a scene is no more colorful than this
 _LEAST_HOST = 800  # voxels of a neuron that gets a share of an overlap
 
 
@@ -60,7 +61,8 @@ def _score(network: JoinNetwork, rounds: Rounds) -> tuple[np.ndarray, dict[str, 
         of_pairs, of_groups = (each.cpu().numpy() for each in network(Graph.of(evidence)))
     # Where neurons are fewer than in training, two large groups meet less often by chance.
     sparseness = np.clip(float(network.crowding) - rounds.scene.crowding, 0, _MOST_SPARSENESS)
-    of_pairs[evidence.sizes[evidence.ends].min(axis=1) > _LARGE] += sparseness
+    if rounds.scene.colorfulness > _ONE_COLOR:  # or nothing else would keep them apart
+        of_pairs[evidence.sizes[evidence.ends].min(axis=1) > _LARGE] += sparseness
     return expit(of_pairs), dict(zip(GROUP_OUTPUTS, expit(of_groups).T))
 
 

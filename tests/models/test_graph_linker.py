@@ -119,12 +119,11 @@ def test_only_large_groups_are_joined_more_readily_where_neurons_are_fewer_than_
     masks = np.zeros((3, 9, 24, 60), bool)
     masks[0, 2:7, 2:7] = masks[1, 2:7, 7:12] = masks[2, 2:7, 12:15, :4] = True
     scene, _, voxels, fragments = scene_of(masks)
+    scene = replace(scene, stretches=scene.fragments.colors.argmax(axis=1))
     network, logits = JoinNetwork(), []
     for more_crowded in (-1, 0, 0.5):
         network.crowding.fill_(scene.crowding + more_crowded)
         rounds = Rounds(scene, 20, 0.99)
-        rounds.groups = scene.fragments.colors.argmax(axis=1)
-        rounds._describe()
         logits.append(
             logit(join_stretches(network, rounds, voxels, fragments, 0).graph.probabilities)
         )

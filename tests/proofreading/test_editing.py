@@ -83,6 +83,13 @@ def test_doubts_come_by_the_cable_that_is_likely_to_change_and_never_twice():
     assert state(work) == state(row())
 
 
+def test_an_overlap_is_no_reason_to_ask_whether_its_neurons_are_one():
+    work = row()
+    assert (4, 5) in [doubt.stretches for doubt in open_doubts(work)]
+    work.share(4, 6)
+    assert not [doubt for doubt in open_doubts(work) if 4 in doubt.stretches and not doubt.joined]
+
+
 def test_no_doubt_is_about_a_neuron_that_is_done():
     work = row()
     work.mark_done(1)
