@@ -31,7 +31,11 @@ def main() -> None:
 
     panel, seconds = widget.correct, []
     assert panel is not None
-    first, second = (sorted(panel.work.facts.stretches[each]) for each in panel.list.ids[:2])
+    facts = panel.work.facts
+    first, second = (
+        sorted(each for each in facts.stretches[neuron] if len(facts.neurons[each]) == 1)
+        for neuron in panel.list.ids[:2]
+    )
     edits = {"Join": (first[0], second[0]), "Separate": (first[0], first[-1]), "Delete": first[:1]}
     for tool, stretches in edits.items():
         panel.buttons[tool].click()
