@@ -16,7 +16,8 @@ SHORT, LONG = 20, 80
 
 
 def step_seconds(code: Path, root: Path, *flags: object) -> float:
-    flags += ("--config", "linker-small.yaml", "--data.root", root, "--wandb.mode", "disabled")
+    flags = ("--config", "linker-small.yaml", *flags, "--data.root", root)
+    flags += ("--wandb.mode", "disabled")
     flags += ("--trainer.accelerator", "cpu", "--trainer.precision", "32-true")
     flags += ("--trainer.limit_val_batches", 0, "--best_checkpoint", "null")
     seconds = []

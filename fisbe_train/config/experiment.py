@@ -116,8 +116,13 @@ class Experiment:
                 f"{self.stage} needs a model. Give --ckpt_path pretrained for the one that ships "
                 "with fisbe-train, or --ckpt_path RUN/checkpoints/best.ckpt for your own."
             )
-        if not any("model" in layer.args[0] or "model" in layer.settings for layer in self._layers):
+        layers = self._layers
+        about = [each for each in layers if "model" in each.args[0] or "model" in each.settings]
+        if not about:
             raise InputError("fit needs a model. Give a config, such as --config ppp.yaml.")
+        is_setting = re.match(r"--model\.(?!class_path)", about[0].args[0])
+        if is_setting and any("model" in each.settings for each in about):
+            raise InputError(f"{about[0].source} comes before its model. Put --config first.")
 
     def _parse(self) -> Any:
         try:

@@ -117,8 +117,10 @@ class VoxelIndex:
             low, high = np.array([(span.start, span.stop) for span in box]).T
             planes = np.minimum(factor * np.array([low[0], high[0]]), self.shape[0])
             rows = slice(*self._planes[planes])
-            points, values = self.points[rows] // factor - low, labels(rows)
-            shown = np.flatnonzero((values > 0) & ((points >= 0) & (points < high - low)).all(1))
+            values = labels(rows)
+            labeled = np.flatnonzero(values)
+            points, values = self.points[rows][labeled] // factor - low, values[labeled]
+            shown = np.flatnonzero(((points >= 0) & (points < high - low)).all(axis=1))
             last_first = shown[::-1].copy()  # so that a voxel's first instance wins
             volume = np.zeros(high - low, dtype)
             volume[*points[last_first].T] = values[last_first]

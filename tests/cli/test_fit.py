@@ -247,3 +247,8 @@ def test_a_loss_that_is_no_number_stops_the_run(root, tmp_path, refused):
         "fit", *QUICK, *flags, "--data.root", root, "--out", tmp_path
     )
     assert weights(tmp_path).isfinite().all()
+
+
+def test_a_model_setting_before_its_config_is_told_where_to_go(refused):
+    message = refused("fit", "--model.graph_share", 0, "--config", "linker-small.yaml")
+    assert "--model.graph_share 0 comes before its model. Put --config first" in message
