@@ -86,14 +86,9 @@ def calibration(found: dict[Sample, Joined]) -> dict[str, bool]:
 
 def is_one_neuron(work: Proofreading, doubt: Doubt, truth: np.ndarray) -> bool:
     """As a proofreader answers: by the two painted parts, around where they meet."""
-    a, b = doubt.stretches
-    sides = [work.body(a), work.body(b)]
-    if doubt.joined:
-        small = work.smaller_side(work.neuron_of(a), a, b)
-        sides = [small, sides[0] - small]
     is_seen = np.linalg.norm(work.centers - doubt.places.mean(axis=0), axis=1) < IN_VIEW
-    is_seen[[a, b]] = True
-    seen = ([each for each in side if is_seen[each]] for side in sides)
+    is_seen[list(doubt.stretches)] = True
+    seen = ([each for each in side if is_seen[each]] for side in doubt.sides(work))
     one, other = (work.graph.stretches.sizes[each] @ truth[each] for each in seen)
     return bool(one.any() and other.any() and one.argmax() == other.argmax())
 

@@ -11,6 +11,7 @@ import numpy as np
 from fisbe_train import console
 from fisbe_train.storage.cache import cache_folder, stamp_of
 from fisbe_train.storage.files import replacing
+from fisbe_train.storage.images import Image
 
 CACHE_FORMAT = 2
 
@@ -35,3 +36,8 @@ def cached(source: Path, what: str, compute: Callable[[], Arrays]) -> Arrays:
     except OSError as error:
         console.warn(f"Cannot cache in {folder} ({error.strerror}). Set FISBE_CACHE to a folder.")
     return arrays
+
+
+def cached_for(image: Image, what: str, compute: Callable[[], Arrays]) -> Arrays:
+    """The same for an image, as it is read. One that is in no file is not cached."""
+    return cached(image.path, f"{what} {image.reading}", compute) if image.is_file else compute()

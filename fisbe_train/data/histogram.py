@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from fisbe_train.data.cache import Arrays, cached
+from fisbe_train.data.cache import Arrays, cached_for
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.arrays import Box
 from fisbe_train.storage.images import Image
@@ -27,10 +27,7 @@ class Histogram:
     @classmethod
     def of(cls, image: Image) -> "Histogram":
         """Of the whole image. That of a file is cached."""
-        if not image.is_file:
-            return cls(**_count(image, image.boxes()))
-        what = f"histogram {image.reading}"
-        return cls(**cached(image.path, what, lambda: _count(image, image.boxes())))
+        return cls(**cached_for(image, "histogram", lambda: _count(image, image.boxes())))
 
     @classmethod
     def of_some(cls, image: Image) -> "Histogram":

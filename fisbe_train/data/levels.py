@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numba import njit
 
-from fisbe_train.data.cache import Arrays, cached
+from fisbe_train.data.cache import Arrays, cached_for
 from fisbe_train.parallel import thread_map
 from fisbe_train.storage.arrays import Box
 from fisbe_train.storage.images import Image
@@ -46,10 +46,7 @@ class Levels:
     @classmethod
     def of(cls, image: Image) -> "Levels":
         """Of the whole image. Those of a file are cached."""
-        if image.is_file:
-            found = cached(image.path, f"levels and means {image.reading}", lambda: _measure(image))
-        else:
-            found = _measure(image)
+        found = cached_for(image, "levels and means", lambda: _measure(image))
         bright, plausible, lowest, noise = found["others"].tolist()
         return cls(tuple(found["black"].tolist()), bright, plausible, lowest, noise, found["means"])
 

@@ -32,6 +32,14 @@ class Doubt:
     def expected_gain(self) -> float:
         return self.cable * (1 - self.probability if self.joined else self.probability)
 
+    def sides(self, work: Proofreading) -> list[set[int]]:
+        """The stretches of the two parts that it asks about."""
+        a, b = self.stretches
+        if not self.joined:
+            return [work.body(a), work.body(b)]
+        part = work.smaller_side(work.neuron_of(a) or 0, a, b)
+        return [work.body(a) - part, part]
+
 
 def open_doubts(work: Proofreading) -> list[Doubt]:
     """The model's joins that the user has not settled, the most rewarding first."""

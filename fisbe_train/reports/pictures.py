@@ -16,7 +16,7 @@ from numba import njit
 from PIL import ImageDraw, ImageFilter, ImageFont, ImageOps
 
 from fisbe_train import console
-from fisbe_train.data.cache import cached
+from fisbe_train.data.cache import cached_for
 from fisbe_train.errors import InputError
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.metrics.scoring import Evaluation
@@ -163,9 +163,7 @@ def project_image(image: Image) -> np.ndarray:
             np.maximum(part, block.max(axis=1), out=part)
         return {"colors": _as_rgb(brightest)}
 
-    if not image.is_file:
-        return project()["colors"]
-    return cached(image.path, f"projection {image.reading}", project)["colors"]
+    return cached_for(image, "projection", project)["colors"]
 
 
 def crop_sheet(crops: Iterable[tuple[np.ndarray, np.ndarray]]) -> PIL.Image.Image:

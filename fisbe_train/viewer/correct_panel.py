@@ -157,12 +157,7 @@ class CorrectPanel(QWidget):
         if doubt is None:
             self.display.choose()
             return
-        a, b = doubt.stretches
-        sides = [self.work.body(a), self.work.body(b)]
-        if doubt.joined:
-            part = self.work.smaller_side(self.work.neuron_of(a) or 0, a, b)
-            sides = [sides[0] - part, part]
-        self.display.choose(*sides, places=doubt.places)
+        self.display.choose(*doubt.sides(self.work), places=doubt.places)
         self.display.fly_to(doubt.places)
         self.message.setText(
             f"Are the {' and the '.join(SIDE_COLORS)} part one neuron, at the rings? The model "

@@ -22,6 +22,7 @@ from fisbe_train.inference.tiling import Tiling, run_tiled
 from fisbe_train.storage.images import Image
 from fisbe_train.training.segmenter import Segmenter, Tunable, freeze_norms
 
+from ..common.idle import zero_loss
 from ..common.intensity import log_transform
 from ..common.unet import center
 from . import regions, targets
@@ -193,7 +194,7 @@ class Affinities(Segmenter):
         labels = targets.with_boundaries(batch.labels, self.boundary, self.by_section)
         if isinstance(self.network, AutoContext):
             # DDP wants a gradient for every weight.
-            idle = torch.stack([0 * each.sum() for each in self._idle()]).sum()
+            idle = zero_loss(self._idle())
             if self._in_first_stage:
                 loss = self._descriptor_loss(batch, labels, self.network.first(image))
                 return {"descriptor_loss": loss + idle}

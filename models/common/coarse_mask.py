@@ -13,6 +13,7 @@ from fisbe_train.inference.blocks import SIDE
 from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.tiling import Tiling, run_tiled
 
+from .idle import zero_loss
 from .intensity import log_transform
 
 CELL = SIDE  # so that a cell is a block of the U-Net's output
@@ -62,7 +63,7 @@ class CoarseMask(nn.Module):
             return functional.avg_pool3d(values.float(), CELL)
 
         if min(batch.image.shape[2:]) < CELL:
-            return sum(0 * each.sum() for each in self.parameters())  # type: ignore[return-value]
+            return zero_loss(self.parameters())
         holds = cells(batch.labels[:, :1] > 0) > 0
         inside = cells(batch.inside[:, None]) > 0
         background = inside & ~batch.partly[:, None, None, None, None]

@@ -18,6 +18,7 @@ from fisbe_train.inference.budget import giving_up_early
 from fisbe_train.training.devices import keeping_denormals
 from fisbe_train.training.segmenter import Tunable, evaluating
 
+from ..common.idle import zero_loss
 from ..common.sparse import SparsePrediction
 from .join_network import JoinNetwork
 from .join_training import JoinTraining, Truth
@@ -121,7 +122,7 @@ class GraphLinker(Linker):
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
         terms = self._join_losses() if self._trains_joins else super().loss(batch)
         # DDP wants a gradient for every weight, and the same logged keys on all ranks.
-        idle = torch.stack([0 * each.sum() for each in self._idle_weights()]).sum()
+        idle = zero_loss(self._idle_weights())
         first = next(iter(terms))
         return terms | {first: terms[first] + idle}
 
@@ -152,7 +153,7 @@ class GraphLinker(Linker):
                 self._add_scene(training, window)
             if training.scenes:
                 return training.losses()
-        nothing = torch.stack([0 * each.sum() for each in self.join_network.parameters()]).sum()
+        nothing = zero_loss(self.join_network.parameters())
         return {"join_loss": nothing, "group_loss": nothing}
 
     def _add_scene(self, training: JoinTraining, window: Window) -> None:

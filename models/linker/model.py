@@ -16,6 +16,7 @@ from fisbe_train.geometry.shapes import Size
 from fisbe_train.training.devices import keeping_denormals
 from fisbe_train.training.segmenter import Tunable
 
+from ..common.idle import zero_loss
 from ..common.sparse import SparsePrediction, SparseSegmenter
 from ..common.unet import center
 from . import losses
@@ -125,7 +126,7 @@ class Linker(SparseSegmenter):
         voxels = found.nonzero()[: self.linked_voxels]
         if not len(voxels):  # DDP wants a gradient for every weight
             scorers = [*self.fragment_scorer.parameters(), *self.piece_scorer.parameters()]
-            return torch.stack([0 * each.sum() for each in scorers]).sum()
+            return zero_loss(scorers)
         where = tuple(voxels.T)
         with torch.no_grad():
             colors = center(batch.unshifted_image(), shape).movedim(1, -1)[where]
