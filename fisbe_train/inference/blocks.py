@@ -130,28 +130,43 @@ class Blocks:
             (B, C, *span), with the channels last in memory. Where a block is missing, a window
             holds other values: no needed voxel depends on those.
         """
-        device, channels = self.values.device, self.values.shape[-1]
-        around, in_block, run, which = _pattern(span, offset)
-        corners = keys_of(places_of(keys) * step)
-        found = np.searchsorted(self.keys, around[:, None] + corners).clip(max=len(self.keys) - 1)
-        first_runs = torch.from_numpy(found.T * (SIDE**3 // run)).contiguous().to(device)
-        neighbor, within = (torch.from_numpy(each).to(device) for each in (which, in_block))
+        run, channels = gcd(SIDE, span[2], offset[2]), self.values.shape[-1]
         runs = self.values.view(-1, run * channels)
-        for part in first_runs.split(batch):
+        first_runs, neighbor, within = self._runs(keys, span, offset, step, run)
+        for part in first_runs.T.contiguous().split(batch):
             rows = part.gather(1, neighbor.expand(len(part), -1)).add_(within)
             yield runs.index_select(0, rows.flatten()).view(-1, *span, channels).movedim(-1, 1)
 
+    def windows_by_voxel(
+        self, keys: np.ndarray, batch: int, span: Shape, offset: Shape
+    ) -> Iterator[torch.Tensor]:
+        """The same as `windows`, but laid out as (*span, B, C)."""
+        voxels = self.values.flatten(0, 3)
+        first_voxels, neighbor, within = self._runs(keys, span, offset, (1, 1, 1), run=1)
+        for part in first_voxels.split(batch, dim=1):
+            rows = part.index_select(0, neighbor).add_(within[:, None])
+            yield voxels.index_select(0, rows.flatten()).view(*span, -1, voxels.shape[1])
+
+    def _runs(
+        self, keys: np.ndarray, span: Shape, offset: Shape, step: Shape, run: int
+    ) -> list[torch.Tensor]:
+        """(blocks, N) the first run of each block that a window touches, and `_pattern`'s rest."""
+        around, which, in_block = _pattern(span, offset, run)
+        corners = keys_of(places_of(keys) * step)
+        found = np.searchsorted(self.keys, around[:, None] + corners).clip(max=len(self.keys) - 1)
+        arrays = (found * (SIDE**3 // run), which, in_block)
+        return [torch.from_numpy(each).to(self.values.device) for each in arrays]
+
 
 @lru_cache
-def _pattern(span: Shape, offset: Shape) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
-    """A window as runs of voxels along x, none of which leaves its block.
+def _pattern(span: Shape, offset: Shape, run: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A window as runs of so many voxels along x, none of which leaves its block.
 
     Returns:
-        The keys of the blocks that it touches, relative to its own; each run's place in its
-        block; the runs' length; and each run's block, as an index into the first.
+        The keys of the blocks that it touches, relative to its own; each run's block, as an index
+        into those; and each run's place in its block.
     """
-    run = gcd(SIDE, span[2], offset[2])
     starts = np.indices(span)[..., ::run].reshape(3, -1).T + offset
     around, which = np.unique(keys_of(starts // SIDE), return_inverse=True)
     in_block = np.ravel_multi_index(tuple((starts % SIDE).T), (SIDE,) * 3) // run
-    return around, in_block, run, which
+    return around, which, in_block

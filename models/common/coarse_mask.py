@@ -15,6 +15,7 @@ from fisbe_train.inference.tiling import Tiling, run_tiled
 
 from .idle import zero_loss
 from .intensity import log_transform
+from .unet import fold_norm
 
 CELL = SIDE  # so that a cell is a block of the U-Net's output
 _WIDTH, _LAYERS = 16, 3
@@ -51,11 +52,11 @@ class CoarseMask(nn.Module):
         # Sorted, as which color is bright says nothing about there being a neuron.
         features = 4 * (log_transform(_sorted_channels(cells), _LOG_GAIN) - 0.2)
         for layer, norm in zip(self.layers, self.norms):
+            features = features.contiguous(memory_format=torch.channels_last_3d)
             if self.training:  # a small crop is all margin. Zeros would look like no volume does
-                features = functional.pad(features, [1] * 6, "replicate")
-            features = norm(
-                layer(features.contiguous(memory_format=torch.channels_last_3d))
-            ).relu_()
+                features = norm(layer(functional.pad(features, [1] * 6, "replicate"))).relu_()
+            else:
+                features = functional.conv3d(features, *fold_norm(layer, norm)).relu_()
         return self.last(features).float()
 
     def loss(self, batch: Batch) -> torch.Tensor:

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 from math import prod
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import nn
@@ -30,8 +30,10 @@ class UNet(nn.Module):
             makes the decoder mirror the encoder.
         init: He's initialization by each convolution's inputs, or by its outputs. The second also
             covers the transposed convolutions, and starts every bias at 0.
-        output_width: The feature maps of the last two convolutions. Default: the decoder's there.
+        output_width: The feature maps of the last level. Default: the decoder's there.
         skip: How the encoder's maps join the decoder's. Adding spares a fifth of the arithmetic.
+        convolutions: How many each level has, in the order in which they run: down, and up again.
+            Default: two each. Those at full resolution cost the most.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class UNet(nn.Module):
         init: Literal["fan_in", "fan_out"] = "fan_in",
         output_width: int | None = None,
         skip: Literal["concatenate", "add"] = "concatenate",
+        convolutions: list[int] | None = None,
     ) -> None:
         super().__init__()
         depth = depth if pooling is None else len(pooling)
@@ -70,13 +73,15 @@ class UNet(nn.Module):
         if self.adds_skips and up_widths != widths:
             raise InputError("The U-Net can add only maps of one width. Leave out its narrowing.")
 
-        def level(before: int, after: int) -> nn.Module:
+        counts = _convolution_counts(convolutions, depth)
+
+        def level(before: int, after: int, count: int) -> nn.Module:
+            inputs = [before, *[after] * (count - 1)]
             return nn.Sequential(
-                _Convolution(before, after, batch_norm, pad_in_training),
-                _Convolution(after, after, batch_norm, pad_in_training),
+                *(_Convolution(each, after, batch_norm, pad_in_training) for each in inputs)
             )
 
-        self.down = nn.ModuleList(level(*pair) for pair in pairwise([in_channels, *widths]))
+        self.down = nn.ModuleList(map(level, [in_channels, *widths], widths, counts))
         self.grow = nn.ModuleList(
             nn.ConvTranspose3d(coarse, fine, factor, stride=factor)
             for (fine, coarse), factor in zip(pairwise(up_widths), self.factors)
@@ -84,8 +89,8 @@ class UNet(nn.Module):
         outputs = [up_widths[0] if output_width is None else output_width, *up_widths[1:-1]]
         check_range("The U-Net's output_width", outputs[0], 1, 4096)
         self.up = nn.ModuleList(
-            level(grown if self.adds_skips else skipped + grown, output)
-            for skipped, grown, output in zip(widths, up_widths, outputs)
+            level(grown if self.adds_skips else skipped + grown, output, count)
+            for skipped, grown, output, count in zip(widths, up_widths, outputs, counts[::-1])
         )
         if init == "fan_out":
             self.apply(_init_by_fan_out)
@@ -103,6 +108,20 @@ class UNet(nn.Module):
             skip = center(skips.pop(), features.shape[2:])
             features = level(features + skip if self.adds_skips else torch.cat([skip, features], 1))
         return features
+
+
+def _convolution_counts(given: list[int] | None, depth: int) -> list[int]:
+    levels = 2 * depth + 1
+    if given is None:
+        return [2] * levels
+    if len(given) != levels:
+        raise InputError(
+            f"A U-Net of depth {depth} has {levels} levels, down and up again, and its "
+            f"convolutions list {len(given)}. Give one number for each, as in {[2] * levels}."
+        )
+    for count in given:
+        check_range("The U-Net's convolutions", count, 1, 8)
+    return given
 
 
 def _narrowed(widest: int, narrowing: float, depth: int) -> list[int]:
@@ -137,13 +156,16 @@ class _Convolution(nn.Module):
         return self.norm(features).relu_()
 
     def folded(self) -> tuple[torch.Tensor, torch.Tensor | None]:
-        """The weight and the bias that also do the normalization, which spares it a pass."""
-        norm = self.norm
-        if not isinstance(norm, nn.BatchNorm3d | nn.SyncBatchNorm):
-            return self.conv.weight, self.conv.bias
-        assert norm.running_mean is not None and norm.running_var is not None
-        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
-        return self.conv.weight * scale.view(-1, 1, 1, 1, 1), norm.bias - norm.running_mean * scale
+        return fold_norm(self.conv, self.norm)
+
+
+def fold_norm(conv: Any, norm: nn.Module) -> tuple[torch.Tensor, torch.Tensor | None]:
+    """A convolution's weight and bias that also do the normalization, which spares it a pass."""
+    if not isinstance(norm, nn.BatchNorm3d | nn.SyncBatchNorm):
+        return conv.weight, conv.bias
+    assert norm.running_mean is not None and norm.running_var is not None
+    scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+    return conv.weight * scale.view(-1, 1, 1, 1, 1), norm.bias - norm.running_mean * scale
 
 
 def center(tensor: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:

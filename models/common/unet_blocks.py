@@ -14,6 +14,7 @@ import torch
 from torch.nn import functional
 
 from fisbe_train.geometry.shapes import Shape
+from fisbe_train.inference import winograd
 from fisbe_train.inference.blocks import SIDE, Blocks, Reach
 
 from .unet import UNet
@@ -36,13 +37,14 @@ class BlockUNet:
     """
 
     def __init__(self, unet: UNet) -> None:
-        self.unet = unet
-        trim = np.full(3, _KERNEL - 1)  # of a level's two convolutions, at each end
+        self.unet: Any = unet  # a checker does not know what its lists of modules hold
+        *down, bottom = map(len, self.unet.down)
+        trim = np.full(3, bottom)  # each convolution takes one voxel from each end
         self._skip_offsets: list[Shape] = []  # from the finest level to the coarsest
-        for factor in reversed(unet.factors):
+        for factor, before, after in reversed([*zip(unet.factors, down, map(len, self.unet.up))]):
             z, y, x = (trim * factor).tolist()
             self._skip_offsets.insert(0, (z, y, x))
-            trim = trim * factor + 2 * (_KERNEL - 1)
+            trim = trim * factor + before + after
         z, y, x = trim.tolist()
         self.margin = (z, y, x)
 
@@ -55,26 +57,26 @@ class BlockUNet:
 
     def reaches(self, wanted: np.ndarray) -> list[Reach]:
         """That of the input, and then of each layer's output, in the order in which they run."""
-        reaches = [Reach.of_output(wanted)]
+        unet, reaches = self.unet, [Reach.of_output(wanted)]
 
-        def level() -> None:
-            for _ in range(2):
+        def through(level: Any) -> None:
+            for _ in level:
                 reaches.append(reaches[-1].before_convolution(_KERNEL))
 
-        for factor in self.unet.factors:
-            level()
+        for level, factor in zip(unet.up, unet.factors):
+            through(level)
             reaches.append(reaches[-1].before_upsampling(factor))
-        for factor in reversed(self.unet.factors):
-            level()
+        for level, factor in zip(reversed(unet.down), reversed(unet.factors)):
+            through(level)
             reaches.append(reaches[-1].before_pooling(factor))
-        level()
+        through(unet.down[0])
         return reaches[::-1]
 
     def peak_values(self, wanted: np.ndarray) -> int:
         """About the most feature values that are held at once."""
         reaches, unet = self.reaches(wanted), self.unet
         first = len(reaches[1].blocks(wanted)) * unet.width
-        last = len(reaches[-3].blocks(wanted)) * unet.up_width
+        last = len(reaches[-1 - len(unet.up[0])].blocks(wanted)) * unet.up_width
         return _LAYERS_AT_ONCE * SIDE**3 * max(first, last)
 
     def run(self, image: Blocks, layers: Sequence[np.ndarray]) -> Iterator[torch.Tensor]:
@@ -84,8 +86,7 @@ class BlockUNet:
             image: The input.
             layers: The keys of each layer's output, as `reaches` orders them.
         """
-        unet: Any = self.unet  # a checker does not know what its lists of modules hold
-        features, keys, skips = image, iter(layers), []
+        unet, features, keys, skips = self.unet, image, iter(layers), []
         for level, factor in zip(unet.down, [None, *unet.factors]):
             if factor is not None:
                 skips.append(features)
@@ -94,14 +95,14 @@ class BlockUNet:
                 at = next(keys)
                 features = Blocks.collect(at, _convolved(convolution, at, (features, _NO_OFFSET)))
         for depth in reversed(range(len(unet.factors))):
-            first, second = unet.up[depth]
+            first, *others = unet.up[depth]
             features = _upsampled(features, next(keys), unet.grow[depth], unet.factors[depth])
             at, skip = next(keys), (skips.pop(), self._skip_offsets[depth])
             batches = _convolved(first, at, skip, (features, _NO_OFFSET), add=unet.adds_skips)
-            features = Blocks.collect(at, batches)
             del skip
-            at = next(keys)
-            batches = _convolved(second, at, (features, _NO_OFFSET))
+            for convolution in others:
+                features, at = Blocks.collect(at, batches), next(keys)
+                batches = _convolved(convolution, at, (features, _NO_OFFSET))
             if depth == 0:
                 yield from batches
             else:
@@ -129,19 +130,27 @@ def _convolved(
     """Convolve the `sources`, each from its offset on, concatenated or else added."""
     weight, bias = convolution.folded()
     widths = [source.values.shape[-1] for source, _ in sources[: 1 if add else None]]
-    weights = [
-        part.contiguous(memory_format=torch.channels_last_3d)
-        for part in weight.split(widths, dim=1)
-    ]
+    is_fast = winograd.is_faster(weight)
+    prepare = winograd.transform_kernel if is_fast else _channels_last
+    weights = [prepare(part) for part in weight.split(widths, dim=1)]
+    cut = Blocks.windows_by_voxel if is_fast else Blocks.windows
     batch = min(_batch_size(source, _WINDOW) for source, _ in sources)
-    streams = [source.windows(keys, batch, _WINDOW, offset) for source, offset in sources]
+    streams = [cut(source, keys, batch, _WINDOW, offset) for source, offset in sources]
     for first, *others in zip(*streams):
         while add and others:
             first += others.pop()
-        result = functional.conv3d(_padded(first), weights[0], bias)
-        for window, part in zip(others, weights[1:]):
-            result += functional.conv3d(_padded(window), part)
-        yield result[: len(first)].relu_()
+        if is_fast:
+            result = winograd.convolve([first, *others], weights)
+            yield (result if bias is None else result.add_(bias)).relu_().permute(3, 4, 0, 1, 2)
+        else:
+            result = functional.conv3d(_padded(first), weights[0], bias)
+            for window, part in zip(others, weights[1:]):
+                result += functional.conv3d(_padded(window), part)
+            yield result[: len(first)].relu_()
+
+
+def _channels_last(weight: torch.Tensor) -> torch.Tensor:
+    return weight.contiguous(memory_format=torch.channels_last_3d)
 
 
 def _pooled(source: Blocks, keys: np.ndarray, factor: Shape) -> Blocks:

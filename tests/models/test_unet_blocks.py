@@ -3,7 +3,8 @@ import pytest
 import torch
 
 from fisbe_train import Image, Normalization
-from fisbe_train.inference import regions
+from fisbe_train.errors import InputError
+from fisbe_train.inference import regions, winograd
 from fisbe_train.inference.blocks import keys_of, places_of
 from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.regions import BlockPass
@@ -19,6 +20,10 @@ NETWORKS = {
     "deep": {"depth": 2, "growth": 2, "narrowing": 1.2, "output_width": 5},
     "adding": {"depth": 2, "growth": 2, "skip": "add"},
     "flat": {"pooling": [(1, 2, 2), (2, 4, 1)], "growth": 1},
+    "lean": {"depth": 1, "growth": 2, "skip": "add", "convolutions": [1, 3, 1]},
+    "uneven": {"depth": 2, "growth": 2, "convolutions": [1, 2, 1, 1, 3]},
+    "wide": {"width": 16, "depth": 1, "growth": 2, "batch_norm": True},  # by Winograd's method
+    "wide and adding": {"width": 16, "depth": 1, "growth": 1, "skip": "add"},
 }
 
 
@@ -30,7 +35,7 @@ def volume():
 
 def trained_unet(**settings):
     torch.manual_seed(0)
-    unet = UNet(width=4, pad_in_training=True, **settings)
+    unet = UNet(pad_in_training=True, **{"width": 4} | settings)
     unet(torch.rand(2, 3, 8, 16, 8))  # for batch statistics
     return unet.eval()
 
@@ -68,11 +73,25 @@ def test_blocks_equal_one_pass_over_the_whole(name, share, volume, monkeypatch):
 
 def fits(unet, axis, side):
     """Whether the poolings divide an input that has this `side` along `axis`."""
-    for factor in unet.factors:
-        side, rest = divmod(side - 4, factor[axis])
+    for level, factor in zip(unet.down, unet.factors):
+        side, rest = divmod(side - 2 * len(level), factor[axis])
         if rest:
             return False
     return True
+
+
+def test_winograd_is_left_to_wide_layers_in_full_precision():
+    wide, narrow = torch.empty(16, 16, 3, 3, 3), torch.empty(16, 3, 3, 3, 3)
+    assert winograd.is_faster(wide)
+    assert not winograd.is_faster(narrow) and not winograd.is_faster(wide.bfloat16())
+    with torch.autocast("cpu", torch.bfloat16):
+        assert not winograd.is_faster(wide)
+
+
+@pytest.mark.parametrize("counts", [[2, 2], [2, 0, 2]])
+def test_wrong_counts_of_convolutions_are_refused(counts):
+    with pytest.raises(InputError, match="convolutions"):
+        UNet(depth=1, convolutions=counts)
 
 
 def test_a_lone_block_costs_its_receptive_field_and_a_line_shares_it():
