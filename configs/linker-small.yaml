@@ -4,7 +4,14 @@ model:
   init_args:
     backbone:
       class_path: fisbe_train.models.common.UNet
-      init_args: {width: 16, growth: 2, depth: 1, batch_norm: true, pad_in_training: true, skip: add}
+      init_args:
+        width: 16
+        growth: 2
+        depth: 1
+        outer_convolutions: 1
+        skip: add
+        batch_norm: true
+        pad_in_training: true
     normalization: {clip: auto, background: true, mirror: true, haze: true}
     freeze_norm: 0.5
     log_gain: 100
@@ -12,7 +19,7 @@ model:
     schedule: decay
     tile_size: 112
     foreground_threshold: 0.4
-    graph_share: 0.375
+    graph_share: 0.35
 data:
   crop_size: 24
   batch_size: 4
@@ -32,5 +39,5 @@ data:
     - class_path: Intensity
       init_args: {scale: [0.6, 1.5], shift: 0}
 trainer:
-  max_steps: 4800
-  val_check_interval: 2400
+  max_steps: 6000
+  val_check_interval: 3000

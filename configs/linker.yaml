@@ -3,7 +3,7 @@ extends: linker-small.yaml
 model:
   init_args:
     backbone:
-      init_args: {width: 32, depth: 2}
+      init_args: {width: 32, depth: 2, outer_convolutions: 2}
     learning_rate: 1.0e-3
     freeze_norm: 0.2
     embedded_voxels: 2048

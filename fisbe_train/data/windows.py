@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from scipy import ndimage
+from torch.nn import functional
 
 from fisbe_train.data.augmentations import add_crop
 from fisbe_train.data.centers import BiasedCenters
@@ -14,6 +17,11 @@ from fisbe_train.storage.images import Image
 
 _ON_A_NEURON = BiasedCenters(anywhere=0, neuron=1, overlap=0, jitter=0)
 _BRIGHTNESS_SPREAD = 0.3  # of its logarithm
+_FADED_SHARE = 0.6  # of the volumes
+_FADE_SPACING = 16  # voxels between two places that fade independently
+_FADE_SPREAD, _TINT_SPREAD = 0.7, 0.1  # of the logarithm of all light, and of each channel's
+_DIMMEST = 0.2  # a faded volume's typical share of its light, at least
+_NOISE_BLUR = 0.5  # voxels
 
 
 @dataclass(frozen=True)
@@ -52,4 +60,24 @@ def _cut(source: Source, shape: Shape, rng: np.random.Generator) -> Crop:
     )
     scale = np.float32(rng.lognormal(0, _BRIGHTNESS_SPREAD))
     crop.image = np.minimum(scale * image[rng.permutation(len(image))], 1)
+    if rng.random() < _FADED_SHARE:
+        fade(crop, rng)
     return crop
+
+
+def fade(crop: Crop, rng: np.random.Generator) -> None:
+    """Dim the neurons by a factor that wanders, and keep the noise. So they break in new places.
+
+    The graph network's inputs stay the same when a volume is mirrored or its channels are swapped.
+    Without this, it learns the gaps of a few volumes by heart.
+    """
+    channels, *shape = crop.image.shape
+    knots = [side // _FADE_SPACING + 2 for side in shape]
+    logs = rng.normal(rng.uniform(np.log(_DIMMEST), 0), _FADE_SPREAD, knots)
+    logs = (logs + rng.normal(0, _TINT_SPREAD, (channels, *knots))).astype(np.float32)
+    smooth = functional.interpolate(torch.from_numpy(logs)[None], shape, mode="trilinear")
+    for light, gain in zip(crop.image, smooth[0].clamp_(max=0).exp_().numpy()):
+        low, level = np.quantile(light[::2, ::2, ::2], (0.16, 0.5))  # of the background
+        noise = ndimage.gaussian_filter(rng.standard_normal(shape, np.float32), _NOISE_BLUR)
+        noise *= (level - low) / noise.std()
+        light[:] = level + gain * (light - level) + np.sqrt(1 - gain**2) * noise

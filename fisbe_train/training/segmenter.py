@@ -23,6 +23,7 @@ from fisbe_train.inference.samples import Prediction, predict_sample
 from fisbe_train.storage.images import Image
 from fisbe_train.storage.in_memory import ArrayLike
 from fisbe_train.storage.metadata import VoxelSize
+from fisbe_train.training.idle import zero_loss
 
 
 @dataclass(frozen=True)
@@ -189,6 +190,14 @@ class Segmenter(LightningModule, ABC):
         """The steps at which a new network starts to train, with a schedule of its own."""
         return [0]
 
+    def idle_weights(self) -> list[torch.nn.Parameter]:
+        """Those of the networks whose stage it is not. A step leaves them as they are."""
+        return []
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for weight in self.idle_weights():  # Adam would move it by its momentum, and count the step
+            weight.grad = None
+
     def _stage(self, step: int) -> tuple[int, int]:
         """How far into its stage a step is, and how long that is."""
         steps = self.trainer.max_steps
@@ -218,7 +227,7 @@ class Segmenter(LightningModule, ABC):
                 "or set trainer.precision to 32-true."
             )
         self.log("train/loss", loss, prog_bar=True)
-        return loss
+        return loss + zero_loss(idle) if (idle := self.idle_weights()) else loss
 
     def _forget_earlier_stage(self) -> None:
         """Or Lightning would log the last value of each of its terms at every later step."""

@@ -22,7 +22,6 @@ from fisbe_train.inference.tiling import Tiling, run_tiled
 from fisbe_train.storage.images import Image
 from fisbe_train.training.segmenter import Segmenter, Tunable, freeze_norms
 
-from ..common.idle import zero_loss
 from ..common.intensity import log_transform
 from ..common.unet import center
 from . import regions, targets
@@ -193,28 +192,21 @@ class Affinities(Segmenter):
         image = log_transform(batch.image, self.log_gain)
         labels = targets.with_boundaries(batch.labels, self.boundary, self.by_section)
         if isinstance(self.network, AutoContext):
-            # DDP wants a gradient for every weight.
-            idle = zero_loss(self._idle())
             if self._in_first_stage:
                 loss = self._descriptor_loss(batch, labels, self.network.first(image))
-                return {"descriptor_loss": loss + idle}
+                return {"descriptor_loss": loss}
             freeze_norms(self.network.first, True)
-            return {"affinity_loss": self._affinity_loss(batch, labels, self.network(image)) + idle}
+            return {"affinity_loss": self._affinity_loss(batch, labels, self.network(image))}
         affinities, descriptors = self.network(image).tensor_split([len(self.offsets)], dim=1)
         terms = {"affinity_loss": self._affinity_loss(batch, labels, affinities)}
         if self.descriptors == "multitask":
             terms["descriptor_loss"] = self._descriptor_loss(batch, labels, descriptors)
         return terms
 
-    def _idle(self) -> list[nn.Parameter]:
-        """The weights of the network whose stage it is not."""
+    def idle_weights(self) -> list[nn.Parameter]:
         if not isinstance(self.network, AutoContext):
             return []
         return [*(self.network.second if self._in_first_stage else self.network.first).parameters()]
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for parameter in self._idle():  # Adam would move it by its momentum, and count the step
-            parameter.grad = None
 
     def _affinity_loss(
         self, batch: Batch, labels: torch.Tensor, logits: torch.Tensor

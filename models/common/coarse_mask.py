@@ -12,8 +12,8 @@ from fisbe_train.geometry.components import connected_components
 from fisbe_train.inference.blocks import SIDE
 from fisbe_train.inference.occupancy import Occupancy
 from fisbe_train.inference.tiling import Tiling, run_tiled
+from fisbe_train.training.idle import zero_loss
 
-from .idle import zero_loss
 from .intensity import log_transform
 from .unet import fold_norm
 

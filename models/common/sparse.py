@@ -22,7 +22,7 @@ from fisbe_train.inference.tiling import Tile, Tiling, chunk_cache, run_tiled
 from fisbe_train.storage.images import ChunkCache
 from fisbe_train.training.segmenter import Segmenter
 
-from .coarse_mask import CoarseMask
+from .coarse_mask import CELL, CoarseMask
 from .foreground_loss import segmentation_loss
 from .intensity import log_transform
 from .unet import UNet, center
@@ -207,7 +207,7 @@ class SparseSegmenter(Segmenter):
         least, growth = (_FOLLOWED, _TIGHT_GROWTH) if self.skip_fringe else (-np.inf, GROWTH)
         for _ in range(_MOST_PASSES):
             first = len(found)
-            if occupancy and self._runs_on_blocks:  # with nothing to skip, tiles are faster
+            if self._runs_on_blocks and (occupancy or self._block_network.beats_full_tiles):
                 self._find_in_blocks(volume, occupancy, found, cache)
             else:
                 self._find_in_tiles(volume, occupancy, found)
@@ -228,18 +228,22 @@ class SparseSegmenter(Segmenter):
             or type(self).forward is not SparseSegmenter.forward
         ):
             return False
-        return not self.backbone.training and self._block_network.margin == self.tiling.margin
+        margin = tuple(
+            each + cast(UNet, self.backbone).unused for each in self._block_network.margin
+        )
+        return not self.backbone.training and margin == self.tiling.margin
 
     @property
     def _block_network(self) -> BlockUNet:
         return BlockUNet(cast(UNet, self.backbone))
 
     def _find_in_blocks(
-        self, volume: Volume, occupancy: Occupancy, found: Foreground, cache: ChunkCache
+        self, volume: Volume, occupancy: Occupancy | None, found: Foreground, cache: ChunkCache
     ) -> None:
         transform = partial(log_transform, gain=self.log_gain)
         work = BlockPass(self, self._block_network, transform, self._describe_block, volume, cache)
-        for voxels, *values in work.over(occupancy.cells, self.tiling.step.tolist()):
+        cells = occupancy.cells if occupancy else np.ones(-(-np.array(volume.shape) // CELL), bool)
+        for voxels, *values in work.over(cells, self.tiling.step.tolist()):
             found.add_voxels(voxels, *values)
 
     def _describe_block(self, rows: torch.Tensor, colors: torch.Tensor) -> list[np.ndarray]:

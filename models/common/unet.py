@@ -32,8 +32,8 @@ class UNet(nn.Module):
             covers the transposed convolutions, and starts every bias at 0.
         output_width: The feature maps of the last level. Default: the decoder's there.
         skip: How the encoder's maps join the decoder's. Adding spares a fifth of the arithmetic.
-        convolutions: How many each level has, in the order in which they run: down, and up again.
-            Default: two each. Those at full resolution cost the most.
+        outer_convolutions: Those at full resolution, on the way down and again on the way up. With
+            1, a shallow network has half the arithmetic. It takes the same sizes of input.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class UNet(nn.Module):
         init: Literal["fan_in", "fan_out"] = "fan_in",
         output_width: int | None = None,
         skip: Literal["concatenate", "add"] = "concatenate",
-        convolutions: list[int] | None = None,
+        outer_convolutions: int = 2,
     ) -> None:
         super().__init__()
         depth = depth if pooling is None else len(pooling)
@@ -73,7 +73,11 @@ class UNet(nn.Module):
         if self.adds_skips and up_widths != widths:
             raise InputError("The U-Net can add only maps of one width. Leave out its narrowing.")
 
-        counts = _convolution_counts(convolutions, depth)
+        check_range("The U-Net's outer_convolutions", outer_convolutions, 1, 2)
+        counts = [outer_convolutions, *[2] * depth]
+        # The voxels at each end of an input that are cut off in the place of a second convolution.
+        self.unused = 2 - outer_convolutions
+        self.pad_in_training = pad_in_training
 
         def level(before: int, after: int, count: int) -> nn.Module:
             inputs = [before, *[after] * (count - 1)]
@@ -90,12 +94,14 @@ class UNet(nn.Module):
         check_range("The U-Net's output_width", outputs[0], 1, 4096)
         self.up = nn.ModuleList(
             level(grown if self.adds_skips else skipped + grown, output, count)
-            for skipped, grown, output, count in zip(widths, up_widths, outputs, counts[::-1])
+            for skipped, grown, output, count in zip(widths, up_widths, outputs, counts)
         )
         if init == "fan_out":
             self.apply(_init_by_fan_out)
 
     def forward(self, image: torch.Tensor) -> torch.Tensor:
+        if not (self.training and self.pad_in_training):
+            image = center(image, tuple(side - 2 * self.unused for side in image.shape[2:]))
         features = self.down[0](image.contiguous(memory_format=torch.channels_last_3d))
         skips = []
         for level, factor in zip(list(self.down)[1:], self.factors):
@@ -108,20 +114,6 @@ class UNet(nn.Module):
             skip = center(skips.pop(), features.shape[2:])
             features = level(features + skip if self.adds_skips else torch.cat([skip, features], 1))
         return features
-
-
-def _convolution_counts(given: list[int] | None, depth: int) -> list[int]:
-    levels = 2 * depth + 1
-    if given is None:
-        return [2] * levels
-    if len(given) != levels:
-        raise InputError(
-            f"A U-Net of depth {depth} has {levels} levels, down and up again, and its "
-            f"convolutions list {len(given)}. Give one number for each, as in {[2] * levels}."
-        )
-    for count in given:
-        check_range("The U-Net's convolutions", count, 1, 8)
-    return given
 
 
 def _narrowed(widest: int, narrowing: float, depth: int) -> list[int]:

@@ -26,6 +26,7 @@ _NO_OFFSET = (0, 0, 0)
 _BATCH_VALUES = {"cpu": 2**19}
 _BATCH_VALUES_ELSEWHERE = 2**26
 _LEAST_BATCH, _LEAST_CHANNELS = 32, 16  # a layer with few inputs has more outputs
+_WIDE = 32  # feature maps, from which on Winograd's method takes half the time or less
 _LAYERS_AT_ONCE = 3  # in memory: a skip connection, a layer's input, and its output
 
 
@@ -54,6 +55,12 @@ class BlockUNet:
         if type(network) is not UNet:
             return False
         return all(SIDE % side == 0 for factor in network.factors for side in factor)
+
+    @property
+    def beats_full_tiles(self) -> bool:
+        """Whether blocks are faster even where nothing can be skipped."""
+        weight = self.unet.up[0][0].conv.weight
+        return self.unet.up_width >= _WIDE and winograd.is_faster(weight)
 
     def reaches(self, wanted: np.ndarray) -> list[Reach]:
         """That of the input, and then of each layer's output, in the order in which they run."""

@@ -66,10 +66,13 @@ def _closest(
     centers: np.ndarray, groups: np.ndarray, pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The closest pair of fragments for each two groups, and which of those each given one has."""
-    which = distinct_pairs(groups[pairs])[1]
-    order = np.lexsort((_gaps(centers, pairs), which))
-    return pairs[order[np.diff(which[order], prepend=-1) > 0]], which
+    ends, which = distinct_pairs(groups[pairs])
+    gaps, least = _gaps(centers, pairs), np.full(len(ends), np.inf)
+    np.minimum.at(least, which, gaps)
+    rows = np.flatnonzero(gaps == least[which])
+    return pairs[rows[np.unique(which[rows], return_index=True)[1]]], which
 
 
 def _gaps(centers: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(centers[pairs[:, 0]] - centers[pairs[:, 1]], axis=1)
+    """Squared."""
+    return sum((along[pairs[:, 0]] - along[pairs[:, 1]]) ** 2 for along in centers.T.copy())

@@ -16,9 +16,9 @@ from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.shapes import Size, as_shape
 from fisbe_train.inference.budget import giving_up_early
 from fisbe_train.training.devices import keeping_denormals
+from fisbe_train.training.idle import zero_loss
 from fisbe_train.training.segmenter import Tunable, evaluating
 
-from ..common.idle import zero_loss
 from ..common.sparse import SparsePrediction
 from .join_network import JoinNetwork
 from .join_training import JoinTraining, Truth
@@ -65,10 +65,10 @@ class GraphLinker(Linker):
 
     def __init__(
         self,
-        graph_share: float = 0.375,
+        graph_share: float = 0.35,
         window_size: Size = 128,
         window_overlay: float = 0.5,
-        steps_per_window: int = 30,
+        steps_per_window: int = 25,
         join_threshold: float = 0.5,
         neurite_threshold: float = 0.5,
         min_neuron_size: int = 100,
@@ -120,20 +120,12 @@ class GraphLinker(Linker):
         return self.crop_steps is not None and self.global_step >= self.crop_steps
 
     def loss(self, batch: Batch) -> dict[str, torch.Tensor]:
-        terms = self._join_losses() if self._trains_joins else super().loss(batch)
-        # DDP wants a gradient for every weight, and the same logged keys on all ranks.
-        idle = zero_loss(self._idle_weights())
-        first = next(iter(terms))
-        return terms | {first: terms[first] + idle}
+        return self._join_losses() if self._trains_joins else super().loss(batch)
 
-    def _idle_weights(self) -> list[torch.nn.Parameter]:
+    def idle_weights(self) -> list[torch.nn.Parameter]:
         named = self.named_parameters()
         trains_joins = self._trains_joins
         return [each for name, each in named if name.startswith("join_network.") != trains_joins]
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for weight in self._idle_weights():  # or Adam's momentum would go on moving it
-            weight.grad = None
 
     def on_train_end(self) -> None:
         self._join_training = None
@@ -147,11 +139,12 @@ class GraphLinker(Linker):
             )
         training = self._join_training
         with keeping_denormals():
-            if step % self.steps_per_window == 0 or not training.scenes:
+            is_due = step % self.steps_per_window == 0 or not training.nearby
+            if is_due and not training.playing:
                 data: Any = trainer.datamodule  # type: ignore[attr-defined]
                 window = data.window(number, self.window_shape, self.window_overlay)
                 self._add_scene(training, window)
-            if training.scenes:
+            if training.playing or training.nearby:
                 return training.losses()
         nothing = zero_loss(self.join_network.parameters())
         return {"join_loss": nothing, "group_loss": nothing}

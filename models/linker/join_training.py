@@ -1,10 +1,12 @@
 """How the join network learns: from the graphs that its own joins lead to, on whole volumes."""
 
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy import sparse
 from torch.nn import functional
 
@@ -19,8 +21,9 @@ _THINNER = 1.4  # a neuron counts as wholly found if its found mask is thinner b
 _WHOLE_NEURON = 0.7  # the overlap with a neuron, along their cable, that makes a group right
 _LARGE = 3000  # voxels, past which a mistake weighs no more
 _FULL_FRAGMENT = 30  # voxels. A larger one is thicker, and no longer
-_GRAPHS_IN_A_STEP, _PAIRS_IN_A_GRAPH = 8, 1000
-_SCENES_KEPT, _PAIRS_KEPT = 24, 400_000
+_NEARBY_PAIRS, _LARGEST_PAIRS = 800, 400  # of a round, that are kept
+_ROUNDS_KEPT, _ROUNDS_IN_A_STEP = 1000, 4
+_GROUP_NOISE = 0.25  # or the network would know each training neuron by its features
 
 
 @dataclass(frozen=True)
@@ -90,8 +93,15 @@ def targets_of(scene: Scene, truth: Truth, groups: np.ndarray, evidence: Evidenc
     return Targets(*(torch.from_numpy(each.astype(np.float32)) for each in arrays))
 
 
-def part_of(graph: Graph, targets: Targets, pairs: torch.Tensor) -> tuple[Graph, Targets]:
-    """Some of the pairs, with the groups at their ends."""
+Example = tuple[Graph, Targets]
+
+
+def first_pairs(example: Example, ranks: ArrayLike, most: int) -> Example:
+    """The pairs of the lowest (E,) ranks, with the groups at their ends."""
+    graph, targets = example
+    if len(graph.ends) <= most:
+        return example
+    pairs = torch.from_numpy(np.argsort(ranks)[:most])
     groups, ends = graph.ends[pairs].unique(return_inverse=True)
     same, pair_weights, of_groups, group_weights = targets
     return (
@@ -101,67 +111,61 @@ def part_of(graph: Graph, targets: Targets, pairs: torch.Tensor) -> tuple[Graph,
 
 
 class JoinTraining:
-    """Plays the rounds of one volume after another, a round a step, and keeps their graphs.
+    """Plays the rounds of one volume after another, a round a step, and keeps parts of them.
 
-    A step learns from the newest graph and from some earlier ones. So the network meets the
-    groups that its own mistakes make. Of a large graph it takes a part, which bounds its cost.
+    A step learns from earlier rounds. So the network meets the groups that its own mistakes make.
+    Of each round, it gets the pairs around some place, and those of the largest groups, which are
+    few and decide most. That also bounds a step's cost.
     """
 
     def __init__(self, network: JoinNetwork, reach: float, threshold: float, seed: int) -> None:
         self.network, self.reach, self.threshold = network, reach, threshold
         self.rng = np.random.default_rng(seed)
-        self.scenes: list[tuple[Scene, Truth]] = []
-        self._unplayed = 0
-        self._playing: tuple[Rounds, Truth] | None = None
-        self._kept: list[tuple[Graph, Targets]] = []
+        self.playing: tuple[Rounds, Truth] | None = None
+        self.nearby: deque[Example] = deque(maxlen=_ROUNDS_KEPT)
+        self.largest: deque[Example] = deque(maxlen=_ROUNDS_KEPT)
+        self._crowding = 0.0
 
     def add(self, scene: Scene, truth: Truth) -> None:
-        self.scenes = [*self.scenes, (scene, truth)][-_SCENES_KEPT:]
-        self._unplayed = min(self._unplayed + 1, len(self.scenes))
+        self.playing = Rounds(scene, self.reach, self.threshold), truth
+        self._crowding = scene.crowding
 
     def losses(self) -> dict[str, torch.Tensor]:
-        """Of one step. There must be a scene."""
-        newest = self._play_a_round()
-        earlier = self.rng.permutation(len(self._kept))[: _GRAPHS_IN_A_STEP - 1]
-        graphs, targets = zip(newest, *(self._kept[at] for at in earlier))
-        of_pairs, of_groups = self.network(Graph.batch(graphs))
-        self._keep(newest)
+        """Of one step. A scene must have been added."""
+        if self.playing:
+            self._play_a_round(*self.playing)
+        network = self.network
+        network.steps += 1
+        network.crowding += (self._crowding - network.crowding) / network.steps
+        examples = [
+            kept[at]
+            for kept in (self.nearby, self.largest)
+            for at in self.rng.permutation(len(kept))[:_ROUNDS_IN_A_STEP]
+        ]
+        graphs, targets = zip(*examples)
+        graph = Graph.batch(graphs)
+        noise = self.rng.standard_normal(graph.of_groups.shape, np.float32)
+        graph.of_groups.add_(torch.from_numpy(noise), alpha=_GROUP_NOISE)
+        of_pairs, of_groups = network(graph)
         wanted = Targets(*(torch.cat(each).to(of_pairs.device) for each in zip(*targets)))
         return {
             "join_loss": _loss(of_pairs, wanted.same, wanted.pair_weights),
             "group_loss": _loss(of_groups, wanted.of_groups, wanted.group_weights),
         }
 
-    def _play_a_round(self) -> tuple[Graph, Targets]:
-        rounds, truth = self._playing or self._next_scene()
-        network = self.network
-        network.steps += 1
-        network.crowding += (rounds.scene.crowding - network.crowding) / network.steps
-        graph = Graph.of(rounds.evidence)
-        example = graph, targets_of(rounds.scene, truth, rounds.groups, rounds.evidence)
-        if len(graph.ends) > _PAIRS_IN_A_GRAPH:
-            places = rounds.scene.fragments.centers[rounds.candidates.closest].mean(axis=1)
-            distances = np.linalg.norm(places - self.rng.choice(places), axis=1)
-            example = part_of(*example, torch.from_numpy(distances.argsort()[:_PAIRS_IN_A_GRAPH]))
+    def _play_a_round(self, rounds: Rounds, truth: Truth) -> None:
+        evidence = rounds.evidence
+        graph = Graph.of(evidence)
+        example = graph, targets_of(rounds.scene, truth, rounds.groups, evidence)
+        places = rounds.scene.fragments.centers[rounds.candidates.closest].mean(axis=1)
+        distances = np.linalg.norm(places - self.rng.choice(places), axis=1) if len(places) else []
+        self.nearby.append(first_pairs(example, distances, _NEARBY_PAIRS))
+        smaller = evidence.sizes[evidence.ends].min(axis=1)
+        self.largest.append(first_pairs(example, -smaller, _LARGEST_PAIRS))
         with torch.no_grad():
-            probabilities = network(graph)[0].sigmoid().cpu().numpy()
-        self._playing = (rounds, truth) if rounds.advance(probabilities) else None
-        return example
-
-    def _next_scene(self) -> tuple[Rounds, Truth]:
-        at = -self._unplayed if self._unplayed else int(self.rng.integers(len(self.scenes)))
-        self._unplayed = max(0, self._unplayed - 1)
-        scene, truth = self.scenes[at]
-        return Rounds(scene, self.reach, self.threshold), truth
-
-    def _keep(self, example: tuple[Graph, Targets]) -> None:
-        """Large graphs go first. The small ones of the last rounds decide most."""
-        self._kept.append(example)
-        pairs = np.array([len(graph.ends) + 100 for graph, _ in self._kept])
-        while pairs.sum() > _PAIRS_KEPT and len(pairs) > _GRAPHS_IN_A_STEP:
-            at = self.rng.choice(len(pairs), p=pairs / pairs.sum())
-            del self._kept[at]
-            pairs = np.delete(pairs, at)
+            probabilities = self.network(graph)[0].sigmoid().cpu().numpy()
+        if not rounds.advance(probabilities):
+            self.playing = None
 
 
 def _loss(logits: torch.Tensor, targets: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:

@@ -14,9 +14,9 @@ from fisbe_train.errors import check_range
 from fisbe_train.geometry.instances import Instances
 from fisbe_train.geometry.shapes import Size
 from fisbe_train.training.devices import keeping_denormals
+from fisbe_train.training.idle import zero_loss
 from fisbe_train.training.segmenter import Tunable
 
-from ..common.idle import zero_loss
 from ..common.sparse import SparsePrediction, SparseSegmenter
 from ..common.unet import center
 from . import losses

@@ -12,7 +12,7 @@ from fisbe_train.geometry.stretches import Joined
 from fisbe_train.models.linker import graph_model
 from fisbe_train.models.linker.candidates import find_candidates
 from fisbe_train.models.linker.join_network import Graph, JoinNetwork
-from fisbe_train.models.linker.join_training import JoinTraining, Truth, part_of, targets_of
+from fisbe_train.models.linker.join_training import JoinTraining, Truth, first_pairs, targets_of
 from fisbe_train.models.linker.linking import link
 from fisbe_train.models.linker.neurons import join_stretches
 from fisbe_train.models.linker.rounds import Rounds
@@ -86,7 +86,9 @@ def test_a_part_of_a_graph_keeps_each_pair_with_its_groups_and_their_targets():
     graph = Graph.of(rounds.evidence)
     targets = targets_of(scene, truth, rounds.groups, rounds.evidence)
     pairs = torch.tensor([7, 2, 5])
-    part, wanted = part_of(graph, targets, pairs)
+    ranks = np.full(len(graph.ends), 9)
+    ranks[pairs] = range(3)
+    part, wanted = first_pairs((graph, targets), ranks, 3)
     assert len(part.of_groups) <= 6 < len(graph.of_groups)
     assert torch.equal(part.of_groups[part.ends], graph.of_groups[graph.ends[pairs]])
     assert torch.equal(wanted.of_groups[part.ends], targets.of_groups[graph.ends[pairs]])
@@ -100,8 +102,9 @@ def test_it_learns_to_bridge_a_gap_keep_a_neighbor_apart_and_drop_debris():
     scene, truth, voxels, fragments = scene_of(masks, labeled=2)
     training = JoinTraining(network, 20, 0.5, 0)
     optimizer = torch.optim.Adam(network.parameters(), 3e-3)
-    training.add(scene, truth)
     for _ in range(120):
+        if not training.playing:
+            training.add(scene, truth)
         optimizer.zero_grad()
         sum(training.losses().values()).backward()
         optimizer.step()

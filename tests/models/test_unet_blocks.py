@@ -3,7 +3,6 @@ import pytest
 import torch
 
 from fisbe_train import Image, Normalization
-from fisbe_train.errors import InputError
 from fisbe_train.inference import regions, winograd
 from fisbe_train.inference.blocks import keys_of, places_of
 from fisbe_train.inference.occupancy import Occupancy
@@ -20,8 +19,8 @@ NETWORKS = {
     "deep": {"depth": 2, "growth": 2, "narrowing": 1.2, "output_width": 5},
     "adding": {"depth": 2, "growth": 2, "skip": "add"},
     "flat": {"pooling": [(1, 2, 2), (2, 4, 1)], "growth": 1},
-    "lean": {"depth": 1, "growth": 2, "skip": "add", "convolutions": [1, 3, 1]},
-    "uneven": {"depth": 2, "growth": 2, "convolutions": [1, 2, 1, 1, 3]},
+    "lean": {"depth": 1, "growth": 2, "skip": "add", "outer_convolutions": 1},
+    "lean and deep": {"depth": 2, "growth": 2, "outer_convolutions": 1},
     "wide": {"width": 16, "depth": 1, "growth": 2, "batch_norm": True},  # by Winograd's method
     "wide and adding": {"width": 16, "depth": 1, "growth": 1, "skip": "add"},
 }
@@ -50,7 +49,7 @@ def everything(rows, colors):
 def test_blocks_equal_one_pass_over_the_whole(name, share, volume, monkeypatch):
     unet = trained_unet(**NETWORKS[name])
     network = BlockUNet(unet)
-    margin = np.array(network.margin)
+    margin = np.add(network.margin, unet.unused)
     sizes = [
         next(n for n in range(side, 99) if fits(unet, axis, 2 * edge + n))
         for axis, (side, edge) in enumerate(zip(SHAPE, margin))
@@ -73,8 +72,8 @@ def test_blocks_equal_one_pass_over_the_whole(name, share, volume, monkeypatch):
 
 def fits(unet, axis, side):
     """Whether the poolings divide an input that has this `side` along `axis`."""
-    for level, factor in zip(unet.down, unet.factors):
-        side, rest = divmod(side - 2 * len(level), factor[axis])
+    for factor in unet.factors:
+        side, rest = divmod(side - 4, factor[axis])
         if rest:
             return False
     return True
@@ -88,12 +87,6 @@ def test_winograd_is_left_to_wide_layers_in_full_precision():
         assert not winograd.is_faster(wide)
 
 
-@pytest.mark.parametrize("counts", [[2, 2], [2, 0, 2]])
-def test_wrong_counts_of_convolutions_are_refused(counts):
-    with pytest.raises(InputError, match="convolutions"):
-        UNet(depth=1, convolutions=counts)
-
-
 def test_a_lone_block_costs_its_receptive_field_and_a_line_shares_it():
     network = BlockUNet(UNet(width=1, depth=1))
     line = keys_of(np.array([(9, 9, x) for x in range(50)]))
@@ -103,11 +96,12 @@ def test_a_lone_block_costs_its_receptive_field_and_a_line_shares_it():
 
 
 @pytest.mark.parametrize("kind", [Linker, PatchPerPix])
+@pytest.mark.parametrize("name", ["small", "lean", "lean and deep"])
 @torch.inference_mode()
-def test_a_model_finds_the_same_in_blocks_as_in_tiles(kind, volume, monkeypatch):
+def test_a_model_finds_the_same_in_blocks_as_in_tiles(kind, name, volume, monkeypatch):
     with torch.inference_mode(False):
-        backbone = trained_unet(**NETWORKS["small"])
-    model = kind(backbone=backbone, tile_size=32, log_gain=50, foreground_threshold=0).eval()
+        backbone = trained_unet(**NETWORKS[name])
+    model = kind(backbone=backbone, tile_size=48, log_gain=50, foreground_threshold=0).eval()
     assert model._runs_on_blocks
     cells = np.random.default_rng(0).random((6, 8, 5)) < 0.05  # it goes on from these
     monkeypatch.setattr(model.screen, "occupancy", lambda *_: Occupancy(cells, 4))
@@ -118,6 +112,25 @@ def test_a_model_finds_the_same_in_blocks_as_in_tiles(kind, volume, monkeypatch)
     np.testing.assert_allclose(in_blocks.foreground, in_tiles.foreground, atol=1e-5)
     np.testing.assert_allclose(in_blocks.codes.astype(float), in_tiles.codes, atol=1)
     assert kind is PatchPerPix or np.allclose(in_blocks.codes, in_tiles.codes, atol=1e-5)
+
+
+@torch.inference_mode()
+def test_a_wide_network_takes_blocks_where_nothing_is_skipped(volume, monkeypatch):
+    with torch.inference_mode(False):
+        backbone = trained_unet(width=32, depth=1, growth=1)
+    model = Linker(backbone=backbone, foreground_threshold=0, skip_empty=False).eval()
+    with monkeypatch.context() as patch:
+        patch.delattr(SparseSegmenter, "_find_in_tiles")
+        in_blocks = model.find(volume)
+    monkeypatch.setattr(SparseSegmenter, "_runs_on_blocks", False)
+    assert len(in_blocks.voxels) == np.prod(SHAPE)
+    np.testing.assert_allclose(in_blocks.codes, model.find(volume).codes, atol=1e-5)
+
+
+def test_a_lean_network_takes_the_same_inputs_and_trims_less():
+    image = torch.zeros(1, 3, 44, 44, 44)
+    usual, lean = (UNet(width=1, depth=2, outer_convolutions=n)(image) for n in (2, 1))
+    assert (usual.shape[-1], lean.shape[-1]) == (4, 6)
 
 
 def test_a_pooling_by_three_or_a_halo_takes_tiles():
