@@ -11,6 +11,7 @@ model:
     tile_size: 168
     graph_share: 0.15
     window_size: 320
+    steps_per_window: 30
 data:
   crop_size: 64
   batch_size: 8

@@ -5,6 +5,7 @@ model:
     backbone:
       init_args: {outer_convolutions: 2}
     normalization: {clip: auto, background: true, mirror: true, haze: true, rgb: true}
+    graph_share: 0.35
     window_size: 96
     window_overlay: 0.15
     steps_per_window: 15

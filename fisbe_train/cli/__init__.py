@@ -6,7 +6,9 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.resources import files
+from pathlib import Path
 
 from fisbe_train import __version__, console
 from fisbe_train.errors import InputError
@@ -84,8 +86,16 @@ def _allow_accents() -> None:
         sys.stdout.reconfigure(encoding="utf-8" if is_config else None, errors="replace")
 
 
+def _ask_for_huge_pages() -> None:
+    """Faulting small ones in takes a sixth of a CPU's `predict`. torch reads this as it starts."""
+    with suppress(OSError):
+        if "[madvise]" in Path("/sys/kernel/mm/transparent_hugepage/enabled").read_text("ascii"):
+            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+
 def run() -> None:
     _allow_accents()
+    _ask_for_huge_pages()
     # The libraries make many lasting objects. Sweeping those, also at exit, takes seconds.
     gc.disable()
     if sys.argv[1:2] and sys.argv[1] in COMMANDS and not _asks_for_help(sys.argv):

@@ -6,7 +6,7 @@ is computed twice, as the margins of tiles are.
 A block is named by a *key*: its z, y and x, counted in blocks, in one int64.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import gcd
@@ -43,10 +43,10 @@ class Reach:
     stop: np.ndarray
 
     @classmethod
-    def of_output(cls, wanted: np.ndarray) -> "Reach":
-        """Each of the `wanted` blocks depends on itself."""
+    def of_output(cls, wanted: np.ndarray, shape: Sequence[int] | None = None) -> "Reach":
+        """Each of the `wanted` blocks depends on itself, as far as it lies within a `shape`."""
         start = SIDE * np.tile(np.arange(places_of(wanted).max() + 1), (3, 1))
-        return cls(start, start + SIDE)
+        return cls(start, (start + SIDE).clip(max=np.array(shape)[:, None] if shape else None))
 
     def before_convolution(self, kernel: int) -> "Reach":
         return Reach(self.start, self.stop + kernel - 1)

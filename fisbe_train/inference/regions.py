@@ -15,7 +15,7 @@ from fisbe_train.inference.tiling import Readable
 from fisbe_train.inference.workers import TileWork, map_tiles
 from fisbe_train.storage.images import ChunkCache
 
-_REGION_VALUES = 2**26  # 270 MB of feature maps
+_REGION_VALUES = 2**27  # 540 MB of feature maps
 _SLACK = 1.2  # the parts of a region need more than the whole, as each has a margin of its own
 _READ_BLOCKS = 8  # the image is read in boxes of at most so many blocks a side
 _BLOCK_VOXELS = np.indices((SIDE,) * 3).reshape(3, -1).T
@@ -26,7 +26,7 @@ class BlockNetwork(Protocol):
 
     margin: Shape
 
-    def reaches(self, wanted: np.ndarray) -> list[Reach]: ...
+    def reaches(self, wanted: np.ndarray, shape: Sequence[int] | None = None) -> list[Reach]: ...
 
     def peak_values(self, wanted: np.ndarray) -> int: ...
 
@@ -80,7 +80,7 @@ class BlockPass(TileWork):
 
     def read(self, tile: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The (N, SIDE, SIDE, SIDE, C) input, and the keys of its blocks and of each layer's."""
-        layers = [reach.blocks(tile) for reach in self.network.reaches(tile)]
+        layers = [reach.blocks(tile) for reach in self.network.reaches(tile, self.volume.shape)]
         places = places_of(layers[0])
         boxes = keys_of(places // _READ_BLOCKS)
         order = np.argsort(boxes, kind="stable")

@@ -15,7 +15,7 @@ from fisbe_train.inference.blocks import SIDE
 _KERNEL = 3
 _SPAN = SIDE + _KERNEL - 1
 _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)  # and infinity. These round less than 0, ±1 and ±2
-_LEAST_CHANNELS = 16
+_LEAST_OUTPUTS = 16
 
 
 def _evaluation(terms: int) -> np.ndarray:
@@ -36,7 +36,7 @@ def is_faster(weight: torch.Tensor) -> bool:
         and weight.dtype == torch.float32
         and not torch.is_autocast_enabled("cpu")
         and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
-        and min(weight.shape[:2]) >= _LEAST_CHANNELS
+        and len(weight) >= _LEAST_OUTPUTS
     )
 
 

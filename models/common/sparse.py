@@ -228,9 +228,8 @@ class SparseSegmenter(Segmenter):
             or type(self).forward is not SparseSegmenter.forward
         ):
             return False
-        margin = tuple(
-            each + cast(UNet, self.backbone).unused for each in self._block_network.margin
-        )
+        blocks = self._block_network
+        margin = tuple(each + blocks.unet.unused for each in blocks.margin)
         return not self.backbone.training and margin == self.tiling.margin
 
     @property

@@ -62,9 +62,9 @@ class BlockUNet:
         weight = self.unet.up[0][0].conv.weight
         return self.unet.up_width >= _WIDE and winograd.is_faster(weight)
 
-    def reaches(self, wanted: np.ndarray) -> list[Reach]:
+    def reaches(self, wanted: np.ndarray, shape: Sequence[int] | None = None) -> list[Reach]:
         """That of the input, and then of each layer's output, in the order in which they run."""
-        unet, reaches = self.unet, [Reach.of_output(wanted)]
+        unet, reaches = self.unet, [Reach.of_output(wanted, shape)]
 
         def through(level: Any) -> None:
             for _ in level:

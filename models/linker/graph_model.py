@@ -65,10 +65,10 @@ class GraphLinker(Linker):
 
     def __init__(
         self,
-        graph_share: float = 0.35,
+        graph_share: float = 0.28,
         window_size: Size = 128,
         window_overlay: float = 0.5,
-        steps_per_window: int = 25,
+        steps_per_window: int = 16,
         join_threshold: float = 0.5,
         neurite_threshold: float = 0.5,
         min_neuron_size: int = 100,

@@ -80,7 +80,7 @@ def fits(unet, axis, side):
 
 
 def test_winograd_is_left_to_wide_layers_in_full_precision():
-    wide, narrow = torch.empty(16, 16, 3, 3, 3), torch.empty(16, 3, 3, 3, 3)
+    wide, narrow = torch.empty(16, 16, 3, 3, 3), torch.empty(4, 16, 3, 3, 3)
     assert winograd.is_faster(wide)
     assert not winograd.is_faster(narrow) and not winograd.is_faster(wide.bfloat16())
     with torch.autocast("cpu", torch.bfloat16):
