@@ -25,6 +25,7 @@ THRESHOLDS = {
     "neurite_threshold": 0.7,
     "min_neuron_size": 500,
     "min_confidence": 0.05,
+    "scrap_size": 5000,
 }
 
 

@@ -16,6 +16,7 @@ from fisbe_train.inference.workers import TileWork, map_tiles
 from fisbe_train.storage.images import ChunkCache
 
 _REGION_VALUES = 2**27  # 540 MB of feature maps
+_IN_A_TILE = 1.5  # times those of its blocks, as a whole tile's convolution copies its input
 _SLACK = 1.2  # the parts of a region need more than the whole, as each has a margin of its own
 _READ_BLOCKS = 8  # the image is read in boxes of at most so many blocks a side
 _BLOCK_VOXELS = np.indices((SIDE,) * 3).reshape(3, -1).T
@@ -66,7 +67,7 @@ class BlockPass(TileWork):
             tile: A region may take as much memory as the output of this size would.
         """
         full_tile = keys_of(np.argwhere(np.ones([-(-side // SIDE) for side in tile], bool)))
-        most = max(_REGION_VALUES, self.network.peak_values(full_tile))
+        most = max(_REGION_VALUES, int(_IN_A_TILE * self.network.peak_values(full_tile)))
         regions = list(self._regions(keys_of(np.argwhere(blocks)), most))
         return map_tiles(self, regions, "Regions")
 

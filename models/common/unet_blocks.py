@@ -27,7 +27,6 @@ _BATCH_VALUES = {"cpu": 2**19}
 _BATCH_VALUES_ELSEWHERE = 2**26
 _LEAST_BATCH, _LEAST_CHANNELS = 32, 16  # a layer with few inputs has more outputs
 _WIDE = 32  # feature maps, from which on Winograd's method takes half the time or less
-_LAYERS_AT_ONCE = 3  # in memory: a skip connection, a layer's input, and its output
 
 
 class BlockUNet:
@@ -84,7 +83,8 @@ class BlockUNet:
         reaches, unet = self.reaches(wanted), self.unet
         first = len(reaches[1].blocks(wanted)) * unet.width
         last = len(reaches[-1 - len(unet.up[0])].blocks(wanted)) * unet.up_width
-        return _LAYERS_AT_ONCE * SIDE**3 * max(first, last)
+        # A layer's input and its output, and on the way up the skip connection too.
+        return SIDE**3 * max(2 * first, first + 2 * last)
 
     def run(self, image: Blocks, layers: Sequence[np.ndarray]) -> Iterator[torch.Tensor]:
         """Batches of (B, features, SIDE, SIDE, SIDE), for the last of the `layers`.

@@ -30,7 +30,6 @@ from .scene import Scene
 _LEAST_STEPS = 200  # before which the piece scorer is the better judge
 # In logits, for the training volumes. It gives them the halos and gaps that other images have.
 _THRESHOLD_SPREAD = 1.3
-_LARGEST_SCRAP = 5000  # voxels. A larger piece is worth having, even if it is not a whole neuron
 _FOR_ANY_MICROSCOPE = Normalization("auto", mirror=True, background=True, haze=True)
 
 
@@ -48,7 +47,8 @@ class GraphLinker(Linker):
         join_threshold: Groups of stretches are joined while their probability is higher.
         neurite_threshold: What is less likely to be a neurite is dropped, as a halo or debris.
         min_neuron_size: And so is what has fewer voxels. Its stretches are kept for proofreading.
-        min_confidence: And a piece of under 5,000 voxels that is less likely to be a whole neuron.
+        min_confidence: And a scrap that is less likely to be a whole neuron.
+        scrap_size: A piece of so many voxels or more is no scrap. It may be a small, dim neuron.
         normalization: Which intensities become 0 and 1, and what is taken off as haze.
         tile_size: The backbone's input where nothing can be skipped.
         skip_threshold: The coarse mask's least probability for a neuron.
@@ -73,6 +73,7 @@ class GraphLinker(Linker):
         neurite_threshold: float = 0.5,
         min_neuron_size: int = 100,
         min_confidence: float = 0.05,
+        scrap_size: int = 2500,
         normalization: Normalization | None = _FOR_ANY_MICROSCOPE,
         tile_size: Size = 112,
         skip_threshold: float = 0.15,
@@ -97,6 +98,8 @@ class GraphLinker(Linker):
         check_range("model.neurite_threshold", neurite_threshold, 0, 1)
         check_range("model.min_neuron_size", min_neuron_size, 0)
         check_range("model.min_confidence", min_confidence, 0, 1)
+        check_range("model.scrap_size", scrap_size, 0)
+        self.scrap_size = scrap_size
         self.min_neuron_size, self.min_confidence = min_neuron_size, min_confidence
         self.graph_share, self.steps_per_window = graph_share, steps_per_window
         self.window_shape = as_shape(window_size, "model.window_size")
@@ -184,6 +187,6 @@ class GraphLinker(Linker):
         neurons = join_stretches(
             self.join_network, rounds, found.voxels, fragments, self.neurite_threshold
         )
-        is_scrap = (neurons.confidence < self.min_confidence) & (neurons.sizes < _LARGEST_SCRAP)
+        is_scrap = (neurons.confidence < self.min_confidence) & (neurons.sizes < self.scrap_size)
         kept = (neurons.sizes >= self.min_neuron_size) & ~is_scrap
         return replace(neurons.select(kept), ids=np.arange(1, kept.sum() + 1))
