@@ -31,11 +31,12 @@ _OF_KERNEL, _OF_WINDOW, _TO_BLOCK = (
 
 def is_faster(weight: torch.Tensor) -> bool:
     """cuDNN chooses for itself, and a lower precision would round the transforms too much."""
+    products = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     return (
         weight.device.type == "cpu"
         and weight.dtype == torch.float32
         and not torch.is_autocast_enabled("cpu")
-        and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+        and products.fp32_precision in ("none", "ieee")
         and len(weight) >= _LEAST_OUTPUTS
     )
 

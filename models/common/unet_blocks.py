@@ -7,7 +7,7 @@ voxels from its own first one, so a valid convolution reaches two voxels forward
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -38,10 +38,10 @@ class BlockUNet:
 
     def __init__(self, unet: UNet) -> None:
         self.unet: Any = unet  # a checker does not know what its lists of modules hold
-        *down, bottom = map(len, self.unet.down)
-        trim = np.full(3, bottom)  # each convolution takes one voxel from each end
+        down, up = ([len(level) for level in cast(Any, way)] for way in (unet.down, unet.up))
+        trim = np.full(3, down[-1])  # each convolution takes one voxel from each end
         self._skip_offsets: list[Shape] = []  # from the finest level to the coarsest
-        for factor, before, after in reversed([*zip(unet.factors, down, map(len, self.unet.up))]):
+        for factor, before, after in reversed([*zip(unet.factors, down, up)]):
             z, y, x = (trim * factor).tolist()
             self._skip_offsets.insert(0, (z, y, x))
             trim = trim * factor + before + after

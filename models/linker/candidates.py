@@ -75,4 +75,5 @@ def _closest(
 
 def _gaps(centers: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Squared."""
-    return sum((along[pairs[:, 0]] - along[pairs[:, 1]]) ** 2 for along in centers.T.copy())
+    z, y, x = (along[pairs[:, 0]] - along[pairs[:, 1]] for along in centers.T.copy())
+    return z**2 + y**2 + x**2
