@@ -17,6 +17,8 @@ import torch
 from fisbe_train.geometry.shapes import Shape
 
 SIDE = 4  # voxels. Larger blocks convolve a tenth faster, and hold far more that is not needed
+KERNEL = 3
+SPAN = SIDE + KERNEL - 1  # of the window that a convolution makes one block of
 _BITS = 20
 _SHIFTS = (2 * _BITS, _BITS, 0)
 

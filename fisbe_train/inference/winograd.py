@@ -10,11 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from fisbe_train.inference.blocks import SIDE
+from fisbe_train.inference.blocks import KERNEL, SIDE, SPAN
 
-_KERNEL = 3
-_SPAN = SIDE + _KERNEL - 1
-_POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)  # and infinity. These round less than 0, ±1 and ±2
+_POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)  # and infinity
 _LEAST_OUTPUTS = 16
 
 
@@ -25,7 +23,7 @@ def _evaluation(terms: int) -> np.ndarray:
 
 _OF_KERNEL, _OF_WINDOW, _TO_BLOCK = (
     torch.tensor(each.copy(), dtype=torch.float32)
-    for each in (_evaluation(_KERNEL), np.linalg.inv(_evaluation(_SPAN)).T, _evaluation(SIDE).T)
+    for each in (_evaluation(KERNEL), np.linalg.inv(_evaluation(SPAN)).T, _evaluation(SIDE).T)
 )
 
 
@@ -52,7 +50,7 @@ def convolve(windows: Sequence[torch.Tensor], kernels: Sequence[torch.Tensor]) -
     products = torch.bmm(first, kernels[0])
     for values, kernel in zip(others, kernels[1:]):
         products.baddbmm_(values, kernel)
-    return _along_each_axis(_TO_BLOCK, products.unflatten(0, (_SPAN,) * 3))
+    return _along_each_axis(_TO_BLOCK, products.unflatten(0, (SPAN,) * 3))
 
 
 def _along_each_axis(matrix: torch.Tensor, values: torch.Tensor) -> torch.Tensor:

@@ -15,12 +15,11 @@ from torch.nn import functional
 
 from fisbe_train.geometry.shapes import Shape
 from fisbe_train.inference import winograd
-from fisbe_train.inference.blocks import SIDE, Blocks, Reach
+from fisbe_train.inference.blocks import KERNEL, SIDE, SPAN, Blocks, Reach
 
 from .unet import UNet
 
-_KERNEL = 3
-_WINDOW = (SIDE + _KERNEL - 1,) * 3
+_WINDOW = (SPAN,) * 3
 _NO_OFFSET = (0, 0, 0)
 # The values in a batch of windows. On a CPU they should stay in its cache, and a GPU wants many.
 _BATCH_VALUES = {"cpu": 2**19}
@@ -67,7 +66,7 @@ class BlockUNet:
 
         def through(level: Any) -> None:
             for _ in level:
-                reaches.append(reaches[-1].before_convolution(_KERNEL))
+                reaches.append(reaches[-1].before_convolution(KERNEL))
 
         for level, factor in zip(unet.up, unet.factors):
             through(level)
